@@ -1,0 +1,1 @@
+"""libmadam's calls under the name that TOAST imports."""

@@ -1,0 +1,1 @@
+"""The Madam destriping map-maker."""

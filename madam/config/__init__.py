@@ -1,0 +1,1 @@
+"""Settings: the table of keys and the readers of parameter files."""

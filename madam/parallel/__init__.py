@@ -1,0 +1,1 @@
+"""Who holds what, how it travels, and how ranks fail together."""

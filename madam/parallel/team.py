@@ -1,0 +1,107 @@
+"""The ranks of one run: their collective operations, and failing together."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from madam.errors import InputError, MadamError
+
+T = TypeVar("T")
+POLL_SECONDS = 0.1
+
+
+class _AnotherRankFailed(Exception):
+    pass
+
+
+class Team:
+    """Every method is collective, except `poll`."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.rank: int = self.comm.Get_rank()
+        self.size: int = self.comm.Get_size()
+        self._vote: Any = None
+        self._ballot = np.zeros(2, np.int32)  # has failed, is still working
+        self._tally = np.zeros(2, np.int32)
+        self._next_poll = 0.0
+
+    def _reduce(self, value: Any, operation: Any) -> Any:
+        result = np.array(value, order="C")
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+        return result if result.ndim else result.item()
+
+    def sum(self, value: Any) -> Any:
+        """The sum over ranks of a number or an array."""
+        return self._reduce(value, MPI.SUM)
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MAX)
+
+    def sum_before(self, values: np.ndarray) -> np.ndarray:
+        """The sum of an array over the lower ranks."""
+        result = np.empty_like(values)
+        self.comm.Scan(values, result, MPI.SUM)
+        return result - values
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return self.comm.allgather(value)
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Call `function` on rank 0 alone; every rank gets its result or its error."""
+        result = None
+        with self.together():
+            if self.rank == 0:
+                result = function()
+        return self.comm.bcast(result)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """A block without collective calls. If it fails on any rank, all raise the same error."""
+        error: Exception | None = None
+        try:
+            yield
+        except _AnotherRankFailed:
+            pass
+        except MemoryError:
+            error = InputError(f"Rank {self.rank} ran out of memory: use more nodes, or see `madam check`.")
+        except Exception as caught:
+            error = caught
+        if self.size > 1 and self._anyone_failed(error is not None):
+            first = -self.max(-(self.size if error is None else self.rank))
+            shared = error if isinstance(error, MadamError) else MadamError(f"Rank {first} failed: {error!r}")
+            raise self.comm.bcast(shared, root=first) from (None if isinstance(error, MadamError) else error)
+        if error is not None:
+            raise error
+
+    def poll(self) -> None:
+        """Call often inside a long `together` block, which then ends soon after another rank fails."""
+        if self.size == 1 or time.monotonic() < self._next_poll:
+            return
+        self._next_poll = time.monotonic() + POLL_SECONDS
+        if self._vote is not None:
+            if not self._vote.Test():
+                return
+            if self._tally[0]:
+                raise _AnotherRankFailed
+        self._start_vote(failed=False, working=True)
+
+    def _start_vote(self, failed: bool, working: bool) -> None:
+        self._ballot[:] = failed, working
+        self._vote = self.comm.Iallreduce(self._ballot, self._tally, MPI.MAX)
+
+    def _anyone_failed(self, failed: bool) -> bool:
+        """Join the rounds of voting until one shows a failure, or that nobody is working."""
+        while True:
+            if self._vote is None:
+                self._start_vote(failed, working=False)
+            self._vote.Wait()
+            self._vote = None
+            if self._tally[0] or not self._tally[1]:
+                return bool(self._tally[0])

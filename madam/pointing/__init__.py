@@ -1,0 +1,1 @@
+"""From angles or satellite attitude to pixels and polarisation weights."""

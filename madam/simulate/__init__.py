@@ -1,0 +1,1 @@
+"""A Planck-like survey: scan, sky and noise."""

@@ -1,0 +1,47 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("quick")
+
+# Taken before any test starts MPI in this process, which adds variables that confuse a child mpirun.
+ENVIRONMENT = dict(
+    os.environ,
+    PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    OMPI_ALLOW_RUN_AS_ROOT="1",
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
+    OMPI_MCA_rmaps_base_oversubscribe="1",
+    OMPI_MCA_hwloc_base_binding_policy="none",
+    OMPI_MCA_mpi_yield_when_idle="1",
+    PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+)
+
+
+def mpi_command(ranks, *arguments):
+    """`python ARGUMENTS` on that many ranks; one rank runs without mpirun."""
+    launcher = [shutil.which("mpirun", path=ENVIRONMENT["PATH"]), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    def run(ranks, *arguments, cwd=None, check=True, env=None):
+        process = subprocess.run(
+            mpi_command(ranks, *arguments),
+            cwd=cwd,
+            env=ENVIRONMENT | (env or {}),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=400,
+        )
+        assert not check or process.returncode == 0, process.stdout + process.stderr
+        return process
+
+    return run
