@@ -1,1 +1,27 @@
-"""The Madam destriping map-maker."""
+"""The Madam destriping map-maker.
+
+The names in `__all__`, the `madam` command and `libmadam_wrapper` are the public interface.
+Submodules are internal. docs/python.md is the manual.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from madam.errors import InputError, MadamError
+from madam.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from madam.api import Result, make_maps, read_baselines, run
+
+__all__ = ["InputError", "MadamError", "Result", "__version__", "make_maps", "read_baselines", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    """The numerical code loads on first use, so that `madam --help` is quick."""
+    if name not in __all__:
+        raise AttributeError(f"module 'madam' has no attribute {name!r}")
+    from madam.parallel import launch
+
+    launch.world()
+    from madam import api
+
+    return getattr(api, name)

@@ -11,7 +11,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 # Fused multiply-adds only: the other fast-math flags would optimise away the tests for NaN.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _holding_lock = False
 
 
@@ -50,7 +50,15 @@ def _cache_in_temporary_folder(dispatcher: Any) -> None:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` for this CPU on first use. It releases the GIL, so threads can share work."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    return _cached(numba.njit(**_OPTIONS)(function))
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be taken in any order, which lets them use vector registers."""
+    return _cached(numba.njit(**(_OPTIONS | {"fastmath": {"contract", "reassoc"}}))(function))
+
+
+def _cached(dispatcher: Any) -> Any:
     try:
         dispatcher.enable_caching()
     except RuntimeError:

@@ -1,5 +1,8 @@
 """The errors that a user can meet, each with the exit code of the `madam` command."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class MadamError(Exception):
     """A failure whose message is complete without a traceback."""
@@ -29,3 +32,35 @@ class OutputError(MadamError):
     """An output could not be written."""
 
     exit_code = 5
+
+
+class Problems:
+    """Collects faults in the input, so that one message can name them all."""
+
+    MOST_SHOWN = 40
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def add(self, message: str) -> None:
+        self.messages.append(message)
+
+    @contextlib.contextmanager
+    def collect(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.messages += getattr(error, "messages", [str(error)])
+
+    def raise_any(self) -> None:
+        messages = list(dict.fromkeys(self.messages))
+        if not messages:
+            return
+        shown = messages[: self.MOST_SHOWN]
+        if len(messages) > len(shown):
+            shown.append(f"... and {len(messages) - len(shown)} more.")
+        error = InputError(
+            shown[0] if len(shown) == 1 else "\n  - ".join([f"{len(messages)} problems:", *shown])
+        )
+        error.messages = messages  # type: ignore[attr-defined]
+        raise error

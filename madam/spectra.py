@@ -36,3 +36,31 @@ class TabulatedSpectrum:
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.values)))
+
+
+def extrapolate(
+    frequencies: np.ndarray, table_frequencies: np.ndarray, table_values: np.ndarray
+) -> np.ndarray:
+    """Log-log interpolation that continues the first and last slopes past the ends."""
+    if table_values.size == 1:
+        return np.full(np.shape(frequencies), table_values[0])
+    x, xs, ys = np.log(frequencies), np.log(table_frequencies), np.log(table_values)
+    below = np.minimum(x - xs[0], 0) * (ys[1] - ys[0]) / (xs[1] - xs[0])
+    above = np.maximum(x - xs[-1], 0) * (ys[-1] - ys[-2]) / (xs[-1] - xs[-2])
+    return np.exp(np.clip(np.interp(x, xs, ys) + below + above, ys.min() - 100, ys.max() + 100))
+
+
+@dataclass(frozen=True, eq=False)
+class ExcessSpectrum:
+    """What a tabulated total spectrum has above its white level; `margin` times the total where it has less."""
+
+    frequencies: np.ndarray
+    totals: np.ndarray
+    white_level: float
+    margin: float
+
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        total = extrapolate(frequencies, self.frequencies, self.totals)
+        return np.where(
+            total > self.white_level * (1 + self.margin), total - self.white_level, total * self.margin
+        )

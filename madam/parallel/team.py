@@ -1,6 +1,7 @@
 """The ranks of one run: their collective operations, and failing together."""
 
 import contextlib
+import hashlib
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from madam.errors import InputError, MadamError
+from madam.errors import InputError, Interrupted, MadamError
 
 T = TypeVar("T")
 POLL_SECONDS = 0.1
@@ -21,7 +22,8 @@ class _AnotherRankFailed(Exception):
 class Team:
     """Every method is collective, except `poll`."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, asked_to_stop: Callable[[], bool] = lambda: False) -> None:
+        self.asked_to_stop = asked_to_stop  # has this rank had a signal?
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.rank: int = self.comm.Get_rank()
         self.size: int = self.comm.Get_size()
@@ -29,6 +31,21 @@ class Team:
         self._ballot = np.zeros(2, np.int32)  # has failed, is still working
         self._tally = np.zeros(2, np.int32)
         self._next_poll = 0.0
+        self._parts: dict[str, Team] = {}
+
+    def split(self, label: tuple[str, ...]) -> "Team":
+        """The ranks that give the same label, which each must keep from call to call."""
+        digest = hashlib.sha256(repr(label).encode()).hexdigest()
+        if digest not in self._parts:
+            self._parts[digest] = Team(self.comm.Split(self.gather(digest).index(digest)))
+        return self._parts[digest]
+
+    def free(self) -> None:
+        """Release the communicator, which must be this team's own, and those split from it."""
+        for part in self._parts.values():
+            part.free()
+        if not MPI.Is_finalized():
+            self.comm.Free()
 
     def _reduce(self, value: Any, operation: Any) -> Any:
         result = np.array(value, order="C")
@@ -82,6 +99,8 @@ class Team:
 
     def poll(self) -> None:
         """Call often inside a long `together` block, which then ends soon after another rank fails."""
+        if self.asked_to_stop():
+            raise Interrupted("Stopped by a signal during a pass over the data. Run the same command again.")
         if self.size == 1 or time.monotonic() < self._next_poll:
             return
         self._next_poll = time.monotonic() + POLL_SECONDS

@@ -1,14 +1,21 @@
 """What the map-maker asks of any source of samples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.parallel.team import Team
+from madam.products.headers import Card
 from madam.spectra import Spectrum
+
+TodWriter = Callable[[int, int, np.ndarray], None]  # detector, first sample, values
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,17 @@ class Source(ABC):
     def with_components(self, names: Sequence[str]) -> "Source":
         """The same pointing with another sum of TOD components: one Monte Carlo realisation."""
         raise InputError("realisation_N needs named TOD components, and this input has none: remove the key.")
+
+    def tod_writer(
+        self,
+        team: Team,
+        settings: Settings,
+        span: tuple[int, int],
+        cards: Sequence[Card],
+        published: list[Path],
+    ) -> AbstractContextManager[TodWriter]:
+        """Collective: somewhere to put the destriped samples of `span`. New files join `published`."""
+        raise NotImplementedError("sources without one refuse write_tod when they are opened")
 
     def describe(self) -> dict[str, object]:
         """Plain values that tell a reader of the run's summary what the input was."""

@@ -1,0 +1,5 @@
+"""`python -m madam`"""
+
+from madam.cli import main
+
+raise SystemExit(main())

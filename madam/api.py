@@ -1,0 +1,143 @@
+"""The Python interface: run a parameter file, or pass arrays and get maps back."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from madam import commands, pipeline
+from madam.config import load
+from madam.errors import InputError
+from madam.parallel import launch
+from madam.products import baseline_file
+from madam.sources.user_arrays import user_source
+from madam.steps.job import Job
+
+_MAPS = ("destriped", "binned", "hits", "covariance")
+
+
+@dataclass(frozen=True)
+class Result:
+    """Maps are NESTED, whole, and on every rank; they are None unless kept. Unsolved pixels hold −1.6375e30."""
+
+    destriped: np.ndarray | None  # (components, pixels)
+    binned: np.ndarray | None
+    hits: np.ndarray | None  # (pixels,)
+    covariance: np.ndarray | None  # (upper triangle, pixels): the white noise
+    baselines: dict[str, np.ndarray]  # by detector; empty unless kept
+    converged: bool
+    residuals: list[float]  # r·r / r₀·r₀ after each step of the last solve
+    files: list[Path]
+    summary: Path | None
+
+
+def _result(job: Job) -> Result:
+    record = job.record
+    destriped, binned, hits, covariance = map(record.arrays.get, _MAPS)
+    hits = None if hits is None else hits[0].astype(np.int64)
+    residuals, files = (
+        record.solves[-1]["residuals"] if record.solves else [],
+        [Path(each["path"]) for each in record.files],
+    )
+    return Result(
+        destriped,
+        binned,
+        hits,
+        covariance,
+        record.baselines,
+        record.converged,
+        residuals,
+        files,
+        record.summary,
+    )
+
+
+@contextlib.contextmanager
+def _own_team(comm: Any) -> Iterator[commands.Team]:
+    team = commands.Team(comm.Dup())
+    try:
+        yield team
+    finally:
+        team.free()
+
+
+def run(
+    parameters: str | os.PathLike | None = None,
+    *,
+    keep: Sequence[str] = (),
+    comm: Any = None,
+    **settings: Any,
+) -> Result:
+    """Do what `madam parameters` does, on all ranks of `comm` (by default COMM_WORLD).
+
+    Keywords override the file's keys, or stand in for the file. `keep` may name "maps" and
+    "baselines", which are then returned as well. Bad input raises `InputError`.
+    """
+    keep = [keep] if isinstance(keep, str) else keep
+    if not set(keep) <= {"maps", "baselines"}:
+        raise InputError(f"keep = {keep!r}: it may name 'maps' and 'baselines'.")
+    with _own_team(launch.world() if comm is None else comm) as team:
+        overrides = load.from_mapping(settings, "madam.run")
+        resolved = team.on_root(
+            lambda: load.load(
+                "python", [] if parameters is None else load.from_file(Path(parameters)), overrides
+            )
+        )
+        job = Job(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())])
+        pipeline.run(job, commands.open_checked(job))
+        return _result(job)
+
+
+def make_maps(
+    signal: ArrayLike,
+    *,
+    fsample: float,
+    theta: ArrayLike | None = None,
+    phi: ArrayLike | None = None,
+    pixels: ArrayLike | None = None,
+    psi: ArrayLike | None = None,
+    sigma: ArrayLike = 1.0,
+    fknee: ArrayLike | None = None,
+    slope: ArrayLike | None = None,
+    fmin: ArrayLike = 0.0,
+    periods: ArrayLike = (0,),
+    names: Sequence[str] | None = None,
+    comm: Any = None,
+    **settings: Any,
+) -> Result:
+    """Destripe `signal`, of shape (detectors, samples), and return its maps and baselines.
+
+    Give `theta` and `phi` in radians, or NESTED `pixels` at nside_map; without `psi` the map is I alone.
+    These broadcast to the signal's shape, and the noise parameters to one value per detector.
+    NaN, or pixel −1, flags a sample. `periods` holds each period's first sample. Other keywords are
+    parameter keys. With `comm`, each rank passes its own samples, in time order by rank.
+    """
+    launch.world()
+    from mpi4py import MPI
+
+    with _own_team(MPI.COMM_SELF if comm is None else comm) as team:
+        with team.together():
+            resolved = load.load(
+                "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
+            )
+            pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
+            source = user_source(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names)
+        job = Job(resolved, team, [*_MAPS, "baselines"])
+        pipeline.run(job, source)
+        return _result(job)
+
+
+def read_baselines(path: str | os.PathLike) -> dict[str, np.ndarray]:
+    """The amplitudes in a `file_base`, by detector: (baselines,), or (baselines, basis_order + 1)."""
+    file, found = baseline_file.open_file(Path(path)), dict[str, list[np.ndarray]]()
+    for timeline, name in file.first_rows:
+        found.setdefault(name, []).append(file.read(timeline, name, 0, file.count(timeline)))
+    return {
+        name: np.concatenate(parts)[:, 0 if file.basis.size == 1 else slice(None)]
+        for name, parts in found.items()
+    }

@@ -1,0 +1,25 @@
+"""Arrays laid out for the vector kernels."""
+
+import mmap
+from typing import Any
+
+import numpy as np
+
+HUGE_PAGE = 2 << 20
+
+
+def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros aligned to cache lines. Large ones take memory only where written, and return it when freed."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if size < HUGE_PAGE // 8:
+        raw = np.zeros(size + 64, np.uint8)
+    else:
+        pages = mmap.mmap(-1, size + 64, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        if hasattr(mmap, "MADV_HUGEPAGE") and size >= 2 * HUGE_PAGE:
+            try:
+                pages.madvise(mmap.MADV_HUGEPAGE)
+            except OSError:  # a kernel without huge pages
+                pass
+        raw = np.frombuffer(pages, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)

@@ -1,0 +1,135 @@
+"""The `madam` command: arguments and exit codes. Heavy imports wait until a command needs them."""
+
+import argparse
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from madam.errors import InputError, Interrupted, MadamError
+from madam.parallel import launch
+from madam.version import VERSION
+
+COMMANDS = ("run", "check", "report", "simulate")
+EPILOG = """`madam PARAMETERS` is short for `madam run PARAMETERS`. In parallel: mpirun -n 4 madam params.par
+
+exit codes: 0 done, 1 internal error, 2 bad input, 3 no convergence, 4 interrupted, 5 output failed"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10**7:
+        raise argparse.ArgumentTypeError("give a positive whole number")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="madam",
+        description="Destripe CMB timelines into HEALPix maps.",
+        epilog=EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"madam {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="make the maps that a parameter file asks for")
+    check = commands.add_parser(
+        "check", help="report every problem with the input, its size, and the memory needed"
+    )
+    for command in (run, check):
+        command.add_argument(
+            "parameters", type=Path, help="a parameter file, its YAML form, or an earlier run's summary"
+        )
+    check.add_argument("-n", "--ranks", type=_positive, help="estimate the memory for this many ranks")
+    report = commands.add_parser("report", help="turn a run's summary into one HTML page")
+    report.add_argument("summary", type=Path)
+    report.add_argument("-o", "--output", type=Path, help="the page to write (default: beside the summary)")
+    simulate = commands.add_parser(
+        "simulate", help="write a Planck-like data set with parameter files ready to run"
+    )
+    simulate.add_argument("folder", type=Path)
+    simulate.add_argument(
+        "--paper", action="store_true", help="start from the paper's 488 days, not from the small survey"
+    )
+    kind = simulate.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--satellite", action="store_true", help="write attitude quaternions instead of detector angles"
+    )
+    kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
+    for command, example in ((run, "nside_map=256"), (check, "nside_map=256"), (simulate, "scale=8")):
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help=f"override a setting, as in --set {example}",
+        )
+    return parser
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
+    if arguments and arguments[0] not in (*COMMANDS, "-h", "--help", "--version"):
+        arguments = ["run", *arguments]
+    options = _parser().parse_args(arguments or ["--help"])
+    if options.command == "report":
+        from madam.report.page import write_report
+
+        print(f"Wrote {write_report(options.summary, options.output)}")
+        return
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # or each rank's libraries take every core
+        os.environ.setdefault(variable, "1")
+    asked_to_stop: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+        signal.signal(number, lambda number, _: asked_to_stop.append(number))
+    comm = launch.world()
+    from madam import commands
+
+    getattr(commands, options.command)(options, commands.Team(comm, lambda: bool(asked_to_stop)))
+
+
+def _abort(code: int) -> int:
+    """For a failure that only this rank knows of, while the others may be waiting for it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
+        sys.stderr.flush()
+        mpi.COMM_WORLD.Abort(code)
+    return code
+
+
+def _report(error: MadamError) -> int:
+    """Every rank has the same error, and one says it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    together = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1
+    rank = mpi.COMM_WORLD.Get_rank() if mpi and together else (launch.launched_as() or (1, 0))[1]
+    if rank == 0:
+        print(f"madam: {error}", file=sys.stderr, flush=True)
+    elif not together:
+        time.sleep(2)  # a launcher kills rank 0 when another exits, perhaps before it has spoken
+    if mpi and together:
+        mpi.COMM_WORLD.Barrier()
+    return error.exit_code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except MadamError as error:
+        return _report(error)
+    except KeyboardInterrupt:
+        return _abort(Interrupted.exit_code)
+    except MemoryError:
+        print("madam: out of memory. Use more nodes, or see `madam check`.", file=sys.stderr)
+        return _abort(InputError.exit_code)
+    except Exception:
+        traceback.print_exc()
+        print("madam: this is an internal error. Please report it with the text above.", file=sys.stderr)
+        return _abort(MadamError.exit_code)
+    return 0

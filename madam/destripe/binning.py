@@ -1,0 +1,203 @@
+"""Sums over samples: PᵀC⁻¹P and hits, PᵀC⁻¹y, and FᵀC⁻¹F with FᵀC⁻¹y.
+
+A pixel's row of matrices holds the upper triangle, then the hits. For I, Q, U the rows of
+matrices and of maps are padded to 8 and 4 values, so that one vector operation updates a pixel.
+"""
+
+import numpy as np
+
+from madam.compiled import kernel
+from madam.destripe.baselines import Basis
+from madam.destripe.samples import QUANTA, Samples, quantise
+from madam.simd import load4, load8, prefetch, splat4, store, vector
+
+AHEAD = 24  # samples between fetching a pixel and using it
+
+
+def triangle_size(nnz: int) -> int:
+    return nnz * (nnz + 1) // 2
+
+
+def matrix_columns(nnz: int) -> int:
+    return 8 if nnz == 3 else triangle_size(nnz) + 1
+
+
+def map_columns(nnz: int) -> int:
+    return 4 if nnz == 3 else nnz
+
+
+@kernel
+def _add_matrices(
+    pixels: np.ndarray,
+    shift: int,
+    q: np.ndarray | None,
+    u: np.ndarray | None,
+    weights: tuple[float, float],
+    hits: int,
+    out: np.ndarray,
+) -> None:
+    both, difference = weights[0] + weights[1], weights[0] - weights[1]
+    scale = vector((both, difference, difference, both, both, both, hits, 0.0))
+    for i in range(pixels.size):
+        pixel = np.int64(pixels[i]) >> shift
+        if pixel < 0:
+            continue
+        if q is None or u is None:
+            out[np.uint64(2 * pixel)] += both
+            out[np.uint64(2 * pixel + 1)] += hits
+        else:
+            prefetch(out, 8 * (np.int64(pixels[min(i + AHEAD, pixels.size - 1)]) >> shift))
+            c, s = quantise(q[i]) / QUANTA, quantise(u[i]) / QUANTA
+            store(
+                out,
+                8 * pixel,
+                load8(out, 8 * pixel) + scale * vector((1.0, c, s, c * c, c * s, s * s, 1.0, 0.0)),
+            )
+
+
+@kernel
+def _add_general_matrices(
+    pixels: np.ndarray, shift: int, rows: np.ndarray, weight: float, out: np.ndarray
+) -> None:
+    nnz = rows.shape[1]
+    for i in range(pixels.size):
+        if pixels[i] >= 0:
+            pixel, column = pixels[i] >> shift, 0
+            for j in range(nnz):
+                for k in range(j, nnz):
+                    out[pixel, column] += weight * rows[i, j] * rows[i, k]
+                    column += 1
+            out[pixel, column] += 1
+
+
+def add_matrices(samples: Samples, shift: int, matrices: np.ndarray) -> None:
+    """Add PᵀC⁻¹P and the hits to a local map whose pixels are `shift` bits coarser than the samples'."""
+    if samples.general is None:
+        hits = len(samples.chunk.detectors)
+        _add_matrices(
+            samples.pixels, shift, samples.q, samples.u, samples.pair_weights, hits, matrices.reshape(-1)
+        )
+    else:
+        rows = matrices.reshape(-1, matrices.shape[2])
+        _add_general_matrices(samples.pixels, shift, samples.general, samples.chunk.weights[0], rows)
+
+
+@kernel
+def _add_signal(
+    pixels: np.ndarray,
+    shift: int,
+    q: np.ndarray | None,
+    u: np.ndarray | None,
+    weights: tuple[float, float],
+    first: np.ndarray,
+    second: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    scale = 1 / QUANTA
+    of_first = vector((weights[0], weights[0] * scale, weights[0] * scale, 0.0))
+    of_second = vector((weights[1], -weights[1] * scale, -weights[1] * scale, 0.0))
+    for i in range(pixels.size):
+        pixel = np.int64(pixels[i]) >> shift
+        if pixel < 0:
+            continue
+        if q is None or u is None:
+            out[np.uint64(pixel)] += weights[0] * first[i] + weights[1] * second[i]
+        else:
+            prefetch(out, 4 * (np.int64(pixels[min(i + AHEAD, pixels.size - 1)]) >> shift))
+            weighted = splat4(first[i]) * of_first + splat4(second[i]) * of_second
+            row = vector((1.0, quantise(q[i]), quantise(u[i]), 0.0))
+            store(out, 4 * pixel, load4(out, 4 * pixel) + weighted * row)
+
+
+@kernel
+def _add_general_signal(
+    pixels: np.ndarray, shift: int, rows: np.ndarray, weight: float, signal: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(pixels.size):
+        if pixels[i] >= 0:
+            for j in range(rows.shape[1]):
+                out[pixels[i] >> shift, j] += weight * rows[i, j] * signal[i]
+
+
+def add_signal(samples: Samples, signals: tuple[np.ndarray, ...], shift: int, sums: np.ndarray) -> None:
+    """Add PᵀC⁻¹y to a local map."""
+    if samples.general is None:
+        weights = samples.pair_weights
+        _add_signal(
+            samples.pixels, shift, samples.q, samples.u, weights, signals[0], signals[-1], sums.reshape(-1)
+        )
+    else:
+        rows = sums.reshape(-1, sums.shape[2])
+        _add_general_signal(
+            samples.pixels, shift, samples.general, samples.chunk.weights[0], signals[0], rows
+        )
+
+
+@kernel
+def _add_baseline_sums(
+    pixels: np.ndarray,
+    shift: int,
+    excluded: np.ndarray | None,
+    edges: np.ndarray,
+    weights: tuple[float, float],
+    signals: tuple[np.ndarray, np.ndarray],
+    sums: tuple[np.ndarray, np.ndarray],
+    normals: tuple[np.ndarray, np.ndarray],
+    with_normals: bool,
+) -> None:
+    first, second = signals
+    for b in range(edges.size - 1):
+        count, of_first, of_second = 0, 0.0, 0.0
+        for i in range(np.uint64(max(edges[b], 0)), np.uint64(min(edges[b + 1], pixels.size))):
+            pixel = pixels[i] >> shift
+            if pixel < 0 or (excluded is not None and excluded[np.uint64(pixel)]):
+                continue
+            count += 1
+            of_first += first[i]
+            of_second += second[i]
+        sums[0][b] += weights[0] * of_first
+        sums[1][b] += weights[1] * of_second
+        if with_normals:
+            normals[0][b] += weights[0] * count
+            normals[1][b] += weights[1] * count
+
+
+def add_baseline_sums(
+    samples: Samples,
+    basis: Basis,
+    shift: int,
+    excluded: np.ndarray | None,
+    sums: np.ndarray,
+    normals: np.ndarray | None,
+    origin: int,
+) -> None:
+    """Add FᵀC⁻¹y to `sums` and FᵀC⁻¹F to `normals`, leaving out the samples of excluded pixels.
+
+    The arrays are (detectors, baselines from `origin`, basis size[, basis size]).
+    """
+    chunk = samples.chunk
+    own = slice(chunk.first - origin, chunk.last - origin)
+    if basis.is_constant:
+
+        def of_pair(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return values[chunk.detectors[0], own].reshape(-1), values[chunk.detectors[-1], own].reshape(-1)
+
+        signals = samples.signals[0], samples.signals[-1]
+        targets = of_pair(sums), of_pair(sums if normals is None else normals), normals is not None
+        _add_baseline_sums(
+            samples.pixels, shift, excluded, samples.edges, samples.pair_weights, signals, *targets
+        )
+        return
+    used = samples.pixels >= 0
+    if excluded is not None:
+        used[used] = excluded[samples.pixels[used] >> shift] == 0
+    functions = basis.values(samples.edges, used.size) * used[:, None]
+    starts = np.maximum(samples.edges[:-1], 0)
+    (detector,), (weight,) = chunk.detectors, chunk.weights
+    signal = np.where(used, samples.signals[0], 0.0)
+    sums[detector, own] += weight * np.add.reduceat(functions * signal[:, None], starts)
+    if normals is not None:
+        for order in range(basis.size):
+            normals[detector, own, order] += weight * np.add.reduceat(
+                functions * functions[:, [order]], starts
+            )

@@ -1,0 +1,92 @@
+"""Moves eight stretches of a baseline vector into the lanes of a vector kernel, and back.
+
+Lane l holds, at row i, the element starts[l] + i, for i in lows[l]..highs[l].
+`spans` is the int64 array (starts, lows, highs).
+"""
+
+import numpy as np
+
+from madam.compiled import kernel
+from madam.simd import load8, prefetch, splat8, store, transpose8
+
+LANES = 8
+AHEAD = 64  # elements; eight streams at once outrun the hardware's prefetcher
+
+
+@kernel
+def to_lanes(
+    values: np.ndarray, spans: np.ndarray, offsets: np.ndarray, data: np.ndarray, stride: int, rows: int
+) -> None:
+    """data[i · stride + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8."""
+    s, lows, highs = spans[0], spans[1], spans[2]
+    all_from, all_to, none_from = lows.max(), highs.min(), highs.max()
+    offset = load8(offsets, 0)
+    for i in range(0, rows, 8):
+        if all_from <= i and i + 8 <= all_to:
+            for lane in range(LANES):
+                prefetch(values, s[lane] + i + AHEAD)
+            tile = transpose8(
+                (
+                    load8(values, s[0] + i),
+                    load8(values, s[1] + i),
+                    load8(values, s[2] + i),
+                    load8(values, s[3] + i),
+                    load8(values, s[4] + i),
+                    load8(values, s[5] + i),
+                    load8(values, s[6] + i),
+                    load8(values, s[7] + i),
+                )
+            )
+            for j in range(8):
+                store(data, (i + j) * stride, tile[j] - offset)
+            continue
+        for j in range(8):
+            store(data, (i + j) * stride, splat8(0.0))
+        if i < none_from:
+            for lane in range(LANES):
+                for j in range(max(i, lows[lane]), min(i + 8, highs[lane])):
+                    data[j * stride + lane] = values[s[lane] + j] - offsets[lane]
+
+
+@kernel
+def from_lanes(
+    data: np.ndarray,
+    stride: int,
+    spans: np.ndarray,
+    offsets: np.ndarray,
+    diagonal: np.ndarray | None,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """element of `out` = data[i · stride + l] − offsets[l], plus diagonal · values if there is a diagonal."""
+    starts, lows, highs = spans[0], spans[1], spans[2]
+    offset = load8(offsets, 0)
+    for i in range(lows.min() & ~7, highs.max(), 8):
+        tile = transpose8(
+            (
+                load8(data, i * stride) - offset,
+                load8(data, (i + 1) * stride) - offset,
+                load8(data, (i + 2) * stride) - offset,
+                load8(data, (i + 3) * stride) - offset,
+                load8(data, (i + 4) * stride) - offset,
+                load8(data, (i + 5) * stride) - offset,
+                load8(data, (i + 6) * stride) - offset,
+                load8(data, (i + 7) * stride) - offset,
+            )
+        )
+        for lane in range(LANES):
+            at = starts[lane] + i
+            if lows[lane] <= i and i + 8 <= highs[lane]:
+                prefetch(out, at + AHEAD)
+                if diagonal is None:
+                    store(out, at, tile[lane])
+                else:
+                    prefetch(diagonal, at + AHEAD)
+                    prefetch(values, at + AHEAD)
+                    store(out, at, tile[lane] + load8(diagonal, at) * load8(values, at))
+                continue
+            for j in range(max(i, lows[lane]), min(i + 8, highs[lane])):
+                at = starts[lane] + j
+                out[at] = data[j * stride + lane] - offsets[lane]
+                if diagonal is not None:
+                    out[at] += diagonal[at] * values[at]

@@ -1,0 +1,45 @@
+"""The unit of work: a bounded run of samples of one detector, or of two with opposite polarisation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from madam.compiled import inline
+
+# Q and U weights are rounded to multiples of 2⁻²⁴, so that merging samples adds them exactly and
+# PᵀC⁻¹F stays consistent with PᵀC⁻¹P. Rounded sums would turn the null space of Eq. 7 indefinite.
+QUANTA = 2.0**24
+
+
+@inline
+def quantise(weight: float) -> np.int32:
+    return np.int32(np.rint(np.float32(weight) * np.float32(QUANTA)))
+
+
+class Chunk(NamedTuple):
+    detectors: tuple[int, ...]  # one, or a candidate pair
+    weights: tuple[float, ...]  # C⁻¹ of each
+    first: int  # baselines first..last; a very long baseline is spread over several chunks
+    last: int
+    start: int  # samples start..stop
+    stop: int
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    """A chunk as read. The second detector of a pair has the first one's pixels and −q, −u."""
+
+    chunk: Chunk
+    edges: np.ndarray  # of the baselines, counted from chunk.start
+    pixels: np.ndarray  # local numbers at the finest resolution in use; -1 where flagged
+    q: np.ndarray | None
+    u: np.ndarray | None
+    general: np.ndarray | None  # (samples, nnz) weights, where (1, q, u) will not do; never with a pair
+    signals: tuple[np.ndarray, ...]
+
+    @property
+    def pair_weights(self) -> tuple[float, float]:
+        """A lone detector is a pair whose second member has no weight."""
+        weights = self.chunk.weights
+        return weights[0], weights[1] if len(weights) > 1 else 0.0

@@ -1,0 +1,68 @@
+"""The cores and memory that fall to this rank."""
+
+import contextlib
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from madam.parallel.team import Team
+
+
+def _kilobytes(file: str, name: str) -> int | None:
+    with contextlib.suppress(OSError):
+        for line in Path(file).read_text().splitlines():
+            if line.startswith(name + ":"):
+                return 1024 * int(line.split()[1])
+    return None
+
+
+def peak_memory() -> int:
+    """This process's largest resident size so far, in bytes."""
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return _kilobytes("/proc/self/status", "VmHWM") or usage
+
+
+def resident_memory() -> int:
+    return _kilobytes("/proc/self/status", "VmRSS") or peak_memory()
+
+
+def _control_group_limits() -> Iterator[int]:
+    """What a batch system allows the whole job on this node."""
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (Path(group), *Path(group).parents):
+                    with contextlib.suppress(OSError, ValueError):
+                        yield int(Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}").read_text())
+
+
+@dataclass(frozen=True)
+class Share:
+    cores: int
+    memory: int  # bytes, including what the process already holds
+
+
+def share_of_node(team: Team) -> Share:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = node.allgather((cores, resident_memory()))
+    node.Free()
+    free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf(
+        "SC_PAGE_SIZE"
+    )
+    memory = min([free + sum(held for _, held in neighbours), *_control_group_limits()])
+    rivals = sum(bool(cores & theirs) for theirs, _ in neighbours)
+    return Share(max(1, len(cores) // rivals), memory // len(neighbours))
+
+
+def thread_count(asked: int | None, share: Share) -> int:
+    """The number asked for; otherwise OMP_NUM_THREADS, but no more than this rank's cores."""
+    variable = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return asked or (max(1, min(int(variable), share.cores)) if variable.isdecimal() else 1)

@@ -1,0 +1,213 @@
+"""Sparse maps across ranks: which submaps a rank sees, who owns them, and how shared ones travel."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from madam import buffers
+from madam.compiled import kernel
+from madam.parallel.team import Team
+
+MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
+ROUND_BYTES = 1 << 20  # an exchange goes in rounds of about this size, so its buffers stay in cache
+MAX_ROUNDS = 16
+
+
+def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
+    """Submaps of 16 × 16 pixels, or smaller so that each rank can own many."""
+    nside = max(nside_high // 16, 1)
+    while 12 * nside**2 < 64 * ranks:
+        nside *= 2
+    return min(nside, nside_low, MAX_NSIDE)
+
+
+@kernel
+def _localise(pixels: np.ndarray, bits: int, slot_of: np.ndarray, local: np.ndarray) -> bool:
+    """Renumber pixels by slot. False if a submap has no slot yet."""
+    within, missing = (1 << bits) - 1, 0
+    for i in range(pixels.size):
+        pixel = pixels[i]
+        slot = slot_of[np.uint32(max(pixel, 0) >> bits)]
+        missing |= slot if pixel >= 0 else 0
+        local[i] = (slot << bits) | (pixel & within) if pixel >= 0 else -1
+    return missing >= 0
+
+
+class SubmapTable:
+    """The submaps that this rank has seen, in slots numbered by first appearance.
+
+    A local pixel number is slot · (pixels per submap) + position. As with NESTED numbers,
+    dropping two bits halves its resolution.
+    """
+
+    def __init__(self, nside: int) -> None:
+        self.nside = nside
+        self.slot_of = np.full(12 * nside**2, -1, np.int32)
+        self.submap_in = np.empty(12 * nside**2, np.int64)
+        self.count = 0
+        self._lock = threading.Lock()
+
+    @property
+    def seen(self) -> np.ndarray:
+        return self.submap_in[: self.count]
+
+    def pixels_per_submap(self, nside: int) -> int:
+        return (nside // self.nside) ** 2
+
+    def renumber(self, pixels: np.ndarray, nside: int) -> np.ndarray:
+        """Local numbers; negative in submaps that have no slot."""
+        local = np.empty_like(pixels)
+        _localise(pixels, self.pixels_per_submap(nside).bit_length() - 1, self.slot_of, local)
+        return local
+
+    def localise(self, pixels: np.ndarray, nside: int) -> np.ndarray:
+        """Local numbers, giving a slot to each new submap."""
+        bits = self.pixels_per_submap(nside).bit_length() - 1
+        local = np.empty_like(pixels)
+        if not _localise(pixels, bits, self.slot_of, local):
+            submaps = pixels[(local < 0) & (pixels >= 0)] >> bits
+            submaps = submaps[np.diff(submaps, prepend=-1) != 0]
+            with self._lock:
+                new = np.unique(submaps[self.slot_of[submaps] < 0])
+                first = self.count
+                self.submap_in[first : first + new.size] = new
+                self.count += new.size  # before the slots show, so other threads size their maps for them
+                self.slot_of[new] = np.arange(first, self.count)
+            _localise(pixels, bits, self.slot_of, local)
+        return local
+
+
+class GrowingMap:
+    """Values for every local pixel, with room added as the table grows."""
+
+    def __init__(self, table: SubmapTable, nside: int, columns: int, dtype: type = np.float64) -> None:
+        self._table = table
+        self._slots = 0
+        self._values = buffers.zeros((0, table.pixels_per_submap(nside), columns), dtype)
+
+    def current(self) -> np.ndarray:
+        """(slots, pixels per submap, columns)"""
+        slots, old = self._table.count, self._values
+        if slots > len(old):
+            # Untouched room is free, so reserve generously: growing copies.
+            room = max(4 * slots, (256 << 20) // (old.shape[1] * old.shape[2] * old.itemsize))
+            self._values = buffers.zeros((min(room, self._table.slot_of.size), *old.shape[1:]), old.dtype)
+            self._values[: self._slots] = old[: self._slots]
+        self._slots = slots
+        return self._values[:slots]
+
+
+@kernel
+def _pack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
+    size = values.shape[1]
+    for i in range(slots.size):
+        source, target = values[slots[i]], buffer[i * size : (i + 1) * size]
+        for j in range(size):
+            target[j] = source[j]
+
+
+@kernel
+def _unpack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool) -> None:
+    size = values.shape[1]
+    for i in range(slots.size):
+        target, source = values[slots[i]], buffer[i * size : (i + 1) * size]
+        if add:
+            for j in range(size):
+                target[j] += source[j]
+        else:
+            for j in range(size):
+                target[j] = source[j]
+
+
+@dataclass(frozen=True)
+class _Side:
+    """Slots in order of peer rank, and how many belong to each peer."""
+
+    slots: np.ndarray
+    counts: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Round:
+    borrowed: _Side  # seen here, owned elsewhere
+    lent: _Side  # owned here, seen elsewhere; a slot appears once for each such rank
+    owned: np.ndarray  # positions in `Exchange.owned`
+
+
+class Exchange:
+    """Each submap is owned by one of the ranks that see it, so a submap seen once never travels."""
+
+    def __init__(self, team: Team, table: SubmapTable, submap_bytes: int) -> None:
+        self._team = team
+        seen = table.seen
+        sees = (table.slot_of >= 0).astype(np.int32)
+        viewers, turn = team.sum(sees), team.sum_before(sees)
+        place = np.cumsum(viewers > 0)  # consecutive submaps go to consecutive viewers
+        mine = sees.astype(bool) & (place % np.maximum(viewers, 1) == turn)
+        owner = team.max(np.where(mine, team.rank, -1).astype(np.int32))[seen]
+        self.owned = np.flatnonzero(owner == team.rank)  # slots
+        self.submaps = seen[self.owned]
+
+        borrowed = np.flatnonzero(owner != team.rank)
+        borrowed = borrowed[np.argsort(owner[borrowed], kind="stable")]
+        asked = np.bincount(owner[borrowed], minlength=team.size)
+        offered = np.empty_like(asked)
+        team.comm.Alltoall(asked, offered)
+        lent = np.empty(offered.sum(), np.int64)
+        team.comm.Alltoallv([seen[borrowed], asked], [lent, offered])
+        borrower = np.repeat(np.arange(team.size), offered)
+        self.travelling = borrowed.size + lent.size  # submaps sent in a sum and its return
+        count = int(np.clip(team.max(borrowed.size) * submap_bytes // ROUND_BYTES, 1, MAX_ROUNDS))
+
+        def in_round(submaps: np.ndarray, number: int) -> np.ndarray:
+            return place[submaps] // team.size % count == number
+
+        def side(slots: np.ndarray, peers: np.ndarray, number: int) -> _Side:
+            chosen = in_round(seen[slots], number)
+            return _Side(slots[chosen], np.bincount(peers[chosen], minlength=team.size))
+
+        self._rounds = [
+            _Round(
+                side(borrowed, owner[borrowed], number),
+                side(table.slot_of[lent].astype(np.int64), borrower, number),
+                np.flatnonzero(in_round(self.submaps, number)),
+            )
+            for number in range(count)
+        ]
+        self._outgoing = self._incoming = np.empty(0)
+
+    def _send(self, values: np.ndarray, source: _Side, target: _Side, add: bool) -> None:
+        if self._team.size == 1:
+            return
+        size = values.shape[1] * values.shape[2]
+        needed = size * max(source.slots.size, target.slots.size)
+        if needed > self._outgoing.size:
+            self._outgoing, self._incoming = buffers.zeros(needed), buffers.zeros(needed)
+        rows = values.reshape(len(values), size)
+        _pack(rows, source.slots, self._outgoing)
+        submap = MPI.DOUBLE.Create_contiguous(size).Commit()  # keeps the counts below 2³¹
+        self._team.comm.Alltoallv(
+            [self._outgoing, source.counts, submap], [self._incoming, target.counts, submap]
+        )
+        submap.Free()
+        _unpack(rows, target.slots, self._incoming, add)
+
+    def sum_to_owners(self, values: np.ndarray) -> None:
+        """Complete the owned slots of `values` (slots, pixels, columns) with the other ranks' parts."""
+        for turn in self._rounds:
+            self._send(values, turn.borrowed, turn.lent, add=True)
+
+    def share(self, values: np.ndarray) -> None:
+        """Copy the owners' slots to every rank that sees them."""
+        for turn in self._rounds:
+            self._send(values, turn.lent, turn.borrowed, add=False)
+
+    def sum_and_share(self, values: np.ndarray, at_owner: Callable[[np.ndarray], None]) -> None:
+        """Both, with `at_owner(positions in self.owned)` changing the sums in between."""
+        for turn in self._rounds:
+            self._send(values, turn.borrowed, turn.lent, add=True)
+            at_owner(turn.owned)
+            self._send(values, turn.lent, turn.borrowed, add=False)

@@ -1,0 +1,51 @@
+"""Coordinate systems and rotations. Quaternions are (x, y, z, w), and rotate vectors actively."""
+
+import numpy as np
+
+from madam.compiled import inline
+
+Quaternion = tuple[float, float, float, float]
+FRAME_NAMES = {"E": "ecliptic", "G": "Galactic", "C": "equatorial"}
+IDENTITY: Quaternion = (0.0, 0.0, 0.0, 1.0)
+
+# The rotations of healpy.Rotator, against which they are tested. Importing healpy takes a second.
+TO_GALACTIC: dict[str, Quaternion] = {
+    "E": (-0.37382082503489655, 0.33419207148546887, 0.6447894825362719, 0.5769056884249689),
+    "C": (-0.4832106839634065, 0.19625375829479597, 0.6992297419682784, 0.4889475076179031),
+}
+
+
+def frame_of(name: object) -> str:
+    """ "E", "G" or "C" from a header's word for it; empty if there is none."""
+    word = str(name or "").strip().upper()
+    if word in ("C", "Q") or word.startswith(("CEL", "EQ", "ICRS", "FK5")):
+        return "C"
+    return word[0] if word in ("E", "G") or word.startswith(("ECL", "GAL")) else ""
+
+
+@inline
+def product(a: Quaternion, b: Quaternion) -> Quaternion:
+    """b, then a."""
+    return (
+        a[3] * b[0] + a[0] * b[3] + a[1] * b[2] - a[2] * b[1],
+        a[3] * b[1] + a[1] * b[3] + a[2] * b[0] - a[0] * b[2],
+        a[3] * b[2] + a[2] * b[3] + a[0] * b[1] - a[1] * b[0],
+        a[3] * b[3] - a[0] * b[0] - a[1] * b[1] - a[2] * b[2],
+    )
+
+
+def compose(*rotations: np.ndarray | Quaternion) -> np.ndarray:
+    """The product of quaternions, or of arrays (..., 4) of them; the last acts first."""
+    result = np.asarray(rotations[0])
+    for rotation in rotations[1:]:
+        result = np.stack(
+            product.py_func(np.moveaxis(result, -1, 0), np.moveaxis(np.asarray(rotation), -1, 0)), -1
+        )
+    return result
+
+
+def about(axis: int, angle: np.ndarray | float) -> np.ndarray:
+    """The rotation about axis 0, 1 or 2."""
+    result = np.zeros((*np.shape(angle), 4))
+    result[..., axis], result[..., 3] = np.sin(np.divide(angle, 2)), np.cos(np.divide(angle, 2))
+    return result

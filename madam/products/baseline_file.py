@@ -1,0 +1,195 @@
+"""Baselines on disk, in an order that does not depend on the ranks. docs/formats.md gives the layout."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from madam import buffers
+from madam.config.text import reason
+from madam.destripe.baselines import BaselineGrid, Basis
+from madam.errors import InputError
+from madam.parallel.layout import Layout, Timeline
+from madam.products import headers
+from madam.products.files import updating, write_at
+
+VERSION = 1
+PIECE = 1 << 19  # values converted at a time
+
+
+@dataclass(frozen=True)
+class BaselineFile:
+    """Where each detector's baselines lie in a file."""
+
+    path: Path
+    length: int  # samples; 0 for one baseline per period
+    basis: Basis
+    timelines: Sequence[Timeline]
+    first_rows: dict[tuple[int, str], int]  # by timeline and detector
+    images: dict[str, int]  # the byte at which each image's data start
+    notes: str = ""
+
+    def count(self, timeline: int) -> int:
+        return BaselineGrid(self.timelines[timeline].period_edges, self.length).count
+
+    def _offset(self, image: str, timeline: int, name: str, baseline: int) -> int:
+        return self.images[image] + 8 * self.basis.size * (self.first_rows[timeline, name] + baseline)
+
+    def read(self, timeline: int, name: str, first: int, last: int, image: str = "BASELINES") -> np.ndarray:
+        """(last − first, basis size)"""
+        count = (last - first) * self.basis.size
+        try:
+            values = np.fromfile(self.path, ">f8", count, offset=self._offset(image, timeline, name, first))
+        except OSError as error:
+            raise InputError(f"Cannot read {self.path}: {reason(error)}. Every rank must see it.") from None
+        if values.size < count or not np.isfinite(values).all():
+            raise InputError(f"{self.path} is truncated or damaged. Make it again.")
+        return values.astype(float).reshape(-1, self.basis.size)
+
+    def read_own(self, layout: Layout, image: str = "BASELINES") -> np.ndarray:
+        """This rank's flat vector."""
+        names = layout.timelines[layout.timeline].names
+        values = buffers.zeros((len(names), layout.count, self.basis.size))
+        for row, name in zip(values, names, strict=True):
+            for start in range(0, layout.count, PIECE):
+                first = layout.offset + start
+                part = row[start : start + PIECE]
+                part[:] = self.read(layout.timeline, name, first, first + len(part), image)
+        return values.reshape(-1)
+
+    def write(
+        self,
+        descriptor: int,
+        timeline: int,
+        name: str,
+        first: int,
+        values: np.ndarray,
+        image: str = "BASELINES",
+    ) -> None:
+        offset, flat = self._offset(image, timeline, name, first), values.reshape(-1)
+        for start in range(0, flat.size, PIECE):
+            write_at(descriptor, offset + 8 * start, flat[start : start + PIECE].astype(">f8"))
+
+    def write_own(
+        self, layout: Layout, values: np.ndarray, shown: Path, image: str = "BASELINES", skip: int = 0
+    ) -> None:
+        """`skip` baselines of the file's timeline come before the layout's first."""
+        names = layout.timelines[layout.timeline].names
+        with updating(self.path, shown) as descriptor:
+            for row, name in zip(
+                values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True
+            ):
+                self.write(descriptor, layout.timeline, name, skip + layout.offset, row, image)
+
+    def require(self, layout: Layout, length: int | None, basis: Basis) -> None:
+        """Refuse a file whose baselines are not this run's. It may hold more detectors."""
+        mine = layout.timelines[layout.timeline]
+        missing = [name for name in mine.names if (layout.timeline, name) not in self.first_rows]
+        if missing:
+            difference = f"it has no detector {missing[0]!r}"
+        elif self.length != (length or 0):
+            difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
+        elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
+            difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"
+        elif mine.names and not np.array_equal(
+            self.timelines[layout.timeline].period_edges, mine.period_edges
+        ):
+            difference = "its pointing periods or time range differ"
+        else:
+            return
+        raise InputError(
+            f"The baselines in {self.path} do not fit this run: {difference}. Use the settings that made them."
+        )
+
+
+def create(
+    path: Path,
+    shown: Path,
+    timelines: Sequence[Timeline],
+    length: int | None,
+    basis: Basis,
+    cards: Sequence[headers.Card],
+    images: Sequence[str] = ("BASELINES",),
+    notes: str = "",
+) -> BaselineFile:
+    """Fill an existing, empty file with everything but the amplitudes, which start as zeros."""
+    detectors, periods, rows = [], [], 0
+    for number, timeline in enumerate(timelines):
+        edges, count = timeline.period_edges, BaselineGrid(timeline.period_edges, length).count
+        periods.append(np.stack([np.full(edges.size - 1, number), edges[:-1], np.diff(edges)], axis=1))
+        for name in timeline.names:
+            detectors.append((name, number, rows, count))
+            rows += count
+    escaped = [(headers.escape(name).encode(), *rest) for name, *rest in detectors]
+    width = max((len(each[0]) for each in escaped), default=1)
+    own: list[headers.Card] = [
+        ("MADAMFMT", "BASELINES", "Kind of file"),
+        ("FMTVERS", VERSION, "Version of the format"),
+        ("BASELEN", length or 0, "Samples per baseline; 0 is a whole period"),
+        ("BASEFUNC", basis.family, ""),
+        ("BASEORD", basis.order, ""),
+    ]
+    content = headers.primary([*own, *cards])
+    content += headers.whole_table(
+        "DETECTORS",
+        np.array(
+            escaped, [("NAME", f"S{width}"), ("TIMELINE", ">i8"), ("FIRST_ROW", ">i8"), ("ROWS", ">i8")]
+        ),
+    )
+    period_row = np.dtype([("TIMELINE", ">i8"), ("START", ">i8"), ("SAMPLES", ">i8")])
+    content += headers.whole_table(
+        "PERIODS", np.concatenate(periods).astype(">i8").view(period_row).reshape(-1)
+    )
+    if notes:
+        content += headers.whole_table("NOTES", np.array([(notes.encode(),)], [("JSON", f"S{len(notes)}")]))
+    offsets, end = {}, len(content)
+    with updating(path, shown) as descriptor:
+        write_at(descriptor, 0, content)
+        for name in images:
+            header = headers.image(name, rows, basis.size)
+            write_at(descriptor, end, header)
+            offsets[name] = end + len(header)
+            end = offsets[name] + headers.padded(8 * rows * basis.size)
+        os.ftruncate(descriptor, end)
+    first_rows = {(number, name): first for name, number, first, _ in detectors}
+    return BaselineFile(path, length or 0, basis, timelines, first_rows, offsets, notes)
+
+
+def open_file(path: Path) -> BaselineFile:
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="error"), fits.open(path) as hdus:
+            header = hdus[0].header
+            if header["FMTVERS"] > VERSION:
+                raise InputError(f"{path} was written by a later release of madam. Upgrade to read it.")
+            detectors, periods = hdus["DETECTORS"].data, hdus["PERIODS"].data
+            first_rows = {
+                (int(row["TIMELINE"]), unquote(row["NAME"], errors="surrogateescape")): int(row["FIRST_ROW"])
+                for row in detectors
+            }
+            timelines = []
+            for number in range(max(detectors["TIMELINE"]) + 1):
+                own = periods[periods["TIMELINE"] == number]
+                edges = (
+                    np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:])
+                    if len(own)
+                    else np.zeros(1, int)
+                )
+                timelines.append(Timeline(tuple(name for n, name in first_rows if n == number), edges))
+            images = {hdu.name: hdu.fileinfo()["datLoc"] for hdu in hdus if isinstance(hdu, fits.ImageHDU)}
+            notes = hdus["NOTES"].data["JSON"][0] if "NOTES" in hdus else ""
+            basis = Basis(header["BASEFUNC"], header["BASEORD"])
+            if "BASELINES" not in images:
+                raise KeyError("no BASELINES extension")
+            return BaselineFile(path, header["BASELEN"], basis, timelines, first_rows, images, notes)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError) as error:
+        raise InputError(
+            f"{path} is not a whole baseline file written by madam ({reason(error)}). Check the path."
+        ) from None

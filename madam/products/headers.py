@@ -1,0 +1,81 @@
+"""FITS headers. astropy is imported late, since only the rank that writes needs it."""
+
+import string
+from collections.abc import Iterable, Sequence
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+BLOCK = 2880
+Card = tuple[str, Any, str]
+_PLAIN = (
+    string.ascii_letters
+    + string.digits
+    + string.punctuation.replace("%", "").replace("'", "").replace("&", "")
+    + " "
+)
+_FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
+
+
+def escape(text: str) -> str:
+    """FITS text is ASCII, so anything else is written as in a URL, and `urllib.parse.unquote` restores it."""
+    return quote(text, _PLAIN, errors="surrogateescape")
+
+
+def padded(size: int) -> int:
+    return size + -size % BLOCK
+
+
+def header(cards: Iterable[Card]) -> bytes:
+    from astropy.io import fits
+
+    def images(key: str, value: Any, comment: str) -> Iterable[str]:
+        if key == "HISTORY":
+            text = escape(value)
+            return (f"HISTORY {text[i : i + 72]:72}" for i in range(0, len(text), 72))
+        if isinstance(value, str):
+            value = escape(value)
+            comment = comment if max(len(value), 18) + len(comment) <= 65 else ""
+        return [fits.Card(key, value, comment).image]
+
+    text = "".join(image for card in cards for image in images(*card)) + "END"
+    return text.ljust(padded(len(text))).encode("ascii")
+
+
+def primary(cards: Iterable[Card]) -> bytes:
+    return header([("SIMPLE", True, ""), ("BITPIX", 8, ""), ("NAXIS", 0, ""), ("EXTEND", True, ""), *cards])
+
+
+def _extension(kind: str, bitpix: int, width: int, rows: int) -> list[Card]:
+    sizes = [
+        ("BITPIX", bitpix),
+        ("NAXIS", 2),
+        ("NAXIS1", width),
+        ("NAXIS2", rows),
+        ("PCOUNT", 0),
+        ("GCOUNT", 1),
+    ]
+    return [(key, value, "") for key, value in [("XTENSION", kind), *sizes]]
+
+
+def image(name: str, rows: int, width: int) -> bytes:
+    return header([*_extension("IMAGE", -64, width, rows), ("EXTNAME", name, "")])
+
+
+def table(
+    name: str, row: np.dtype, rows: int, units: Sequence[str] = (), cards: Iterable[Card] = ()
+) -> bytes:
+    columns: list[Card] = []
+    for index, column in enumerate(row.names or ()):
+        kind = row[column]
+        form = f"{kind.itemsize}A" if kind.kind == "S" else _FORMS[kind.str[1:]]
+        columns += [(f"TTYPE{index + 1}", column, ""), (f"TFORM{index + 1}", form, "")]
+        if index < len(units) and units[index]:
+            columns.append((f"TUNIT{index + 1}", units[index], ""))
+    start = _extension("BINTABLE", 8, row.itemsize, rows)
+    return header([*start, ("TFIELDS", len(row), ""), *columns, ("EXTNAME", name, ""), *cards])
+
+
+def whole_table(name: str, rows: np.ndarray) -> bytes:
+    return table(name, rows.dtype, rows.size) + rows.tobytes().ljust(padded(rows.nbytes), b"\0")

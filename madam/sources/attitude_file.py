@@ -1,0 +1,122 @@
+"""Satellite attitude in FITS: a table of quaternions, or a LevelS file. Rows are read as they are needed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from madam.errors import InputError
+from madam.pointing.frames import frame_of
+from madam.pointing.satellite import Attitude
+from madam.sources.description import Satellite
+from madam.sources.fits_data import TableReader
+from madam.sources.fits_headers import DTYPES, Column, Table, find_table
+
+LEVELS_FIRST_ROW = 0.5  # seconds after the first period starts
+LEVELS_PERIOD_COLUMNS = (0, 1, 12, 13)  # start and end, each as whole and fractional seconds
+
+
+def _numbers(table: Table, columns: list[Column], count: int, what: str) -> list[Column]:
+    if len(columns) < count or any(
+        each.code not in DTYPES or each.repeat != columns[0].repeat for each in columns[:count]
+    ):
+        raise InputError(f"{table} must start with {count} columns of numbers: {what}.")
+    return columns[:count]
+
+
+@dataclass(frozen=True)
+class AttitudeTable:
+    """What the headers say; small enough to send to every rank."""
+
+    table: Table
+    columns: list[Column]
+    frame: str
+    step: float  # seconds
+    first_time: float  # of row 0, counted from the first sample
+    periods: np.ndarray | None  # LevelS: (n, 2) start and end times
+
+    @property
+    def rows(self) -> int:
+        return self.table.rows * self.columns[0].repeat
+
+    def _quaternions(self, reader: TableReader, first: int, last: int) -> np.ndarray:
+        values = np.array(reader.read(self.table, self.columns, first, last)).T
+        if self.periods is None:
+            error = np.abs(np.linalg.norm(values, axis=1) - 1)
+        else:
+            theta, phi = values[:, 0::2], values[:, 1::2]
+            matrices = np.stack(
+                [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=1
+            )
+            error = np.abs(np.cross(matrices[..., 0], matrices[..., 1]) - matrices[..., 2]).max(axis=1)
+            error += np.abs(np.sum(matrices[..., 0] * matrices[..., 1], axis=1))
+        if not np.all(error < 1e-3):
+            expected = "a unit quaternion" if self.periods is None else "three right-handed axes, in radians"
+            raise InputError(
+                f"{self.table}: row {first + np.argmin(error < 1e-3) + 1} is not {expected}. Check the file."
+            )
+        if self.periods is None:
+            return np.ascontiguousarray(values / np.linalg.norm(values, axis=1, keepdims=True))
+        from scipy.spatial.transform import Rotation
+
+        return Rotation.from_matrix(matrices).as_quat()
+
+    def attitude(self, fsample: float, edges: np.ndarray) -> Attitude:
+        """A quaternion table may jump at the samples `edges`; a LevelS file has its own periods."""
+        times = np.stack([edges[:-1], edges[1:]], 1) / fsample if self.periods is None else self.periods
+        starts, stops = np.ceil(times * fsample - 1e-6).astype(np.int64).T
+        first, last = np.ceil((times - self.first_time) / self.step - 1e-9).astype(np.int64).T
+        if self.periods is None:  # the rows outside the two ends belong to no other stretch
+            first[0], last[-1] = 0, self.rows
+        first, last = np.clip(first, 0, self.rows), np.clip(last, 0, self.rows)
+        needed = min(edges[-1], stops[-1]) / fsample
+        if self.first_time > self.step or needed > self.first_time + (self.rows + 0.5) * self.step:
+            raise InputError(
+                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, and the TOD "
+                f"0 to {needed:g} s. Check fsample, satellite_step and satellite_start."
+            )
+        used = (last - first >= 2) & (stops > starts)
+        starts, stops, first, last = starts[used], stops[used], first[used], last[used]
+        offsets, reader = (starts / fsample - self.first_time) / self.step - first, TableReader()
+
+        def read(stretch: int, low: int, high: int) -> np.ndarray:
+            return self._quaternions(reader, int(first[stretch]) + low, int(first[stretch]) + high)
+
+        return Attitude(starts, stops, offsets, last - first, 1 / (fsample * self.step), read)
+
+
+def open_attitude(satellite: Satellite) -> AttitudeTable:
+    path = Path(satellite.file.path)
+    table, header, columns = find_table(path, satellite.file.hdu)
+    frame = frame_of(header.anywhere("COORD", "COORDSYS"))
+    if len(columns) <= max(LEVELS_PERIOD_COLUMNS):
+        by_axis = {each.name.upper().removeprefix("Q").removeprefix("_"): each for each in columns}
+        if not by_axis.keys() >= set("XYZW"):
+            raise InputError(
+                f"{table} needs quaternion columns named QX, QY, QZ and QW (the scalar part), or the LevelS layout."
+            )
+        chosen = _numbers(table, [by_axis[axis] for axis in "XYZW"], 4, "QX, QY, QZ, QW")
+        return AttitudeTable(table, chosen, frame, satellite.step, satellite.start, None)
+    chosen = _numbers(table, [columns[k] for k in LEVELS_PERIOD_COLUMNS], 4, "the LevelS period times")
+    start, start_fraction, end, end_fraction = (
+        TableReader().read(table, chosen, 0, table.rows * chosen[0].repeat)
+        if table.rows
+        else [np.zeros(0)] * 4
+    )
+    periods = (
+        np.stack([start - start[:1] + start_fraction, end - start[:1] + end_fraction], 1)
+        - start_fraction[:1, None]
+    )
+    if not periods.size or not np.all(np.diff(periods.ravel()) > -1e-6):
+        raise InputError(
+            f"{table}: the LevelS pointing periods must be in time order and not overlap. Check the file."
+        )
+    axes, _, columns = find_table(path, "2")
+    return AttitudeTable(
+        axes,
+        _numbers(axes, columns, 6, "theta and phi of the x, y and z axes"),
+        frame,
+        1.0,
+        LEVELS_FIRST_ROW,
+        periods,
+    )

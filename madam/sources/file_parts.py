@@ -1,0 +1,135 @@
+"""One file of a timeline: which columns to read, in which unit, and when it starts."""
+
+import datetime
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from madam.compiled import kernel
+from madam.config.text import nearest
+from madam.errors import InputError
+from madam.pointing.frames import frame_of
+from madam.sources.description import FileName
+from madam.sources.fits_data import TableReader
+from madam.sources.fits_headers import DTYPES, Column, Table, find_table
+
+ANGLES = ("THETA", "PHI", "PSI")
+_FLAGS = ("FLAG", "FLAGS")
+_CLOCKS = ("TIME", "TIMES", "TIMESTAMP", "TIMESTAMPS", "OBT", "MJD", "INDEX")
+_RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec": math.pi / 648000}
+UNSEEN = -1.6375e30
+
+
+@kernel
+def _unseen_to_nan(values: np.ndarray) -> None:
+    for i in range(values.size):
+        values[i] = np.nan if abs(values[i] - UNSEEN) < -1e-5 * UNSEEN else values[i]
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    table: Table
+    columns: tuple[Column, ...]
+    flags: tuple[Column, ...]
+    frame: str
+    time: float | str | None  # TIME0
+    modified: int
+
+    @property
+    def samples(self) -> int:
+        return self.table.rows * self.columns[0].repeat
+
+    def read(self, reader: TableReader, start: int, stop: int) -> list[np.ndarray]:
+        """The columns; the first is NaN where the sample is flagged."""
+        values = reader.read(self.table, self.columns + self.flags, start, stop)
+        _unseen_to_nan(values[0])
+        for flags in values[len(self.columns) :]:
+            values[0][flags != 0] = np.nan
+        return values[: len(self.columns)]
+
+
+def _pick(
+    table: Table, columns: list[Column], names: tuple[str, ...], count: int, usual: tuple[str, ...]
+) -> list[Column]:
+    """By the names given; else by the usual names if all are there; else by position, past flags and clocks."""
+    by_name = {each.name.upper(): each for each in reversed(columns)}
+    if names and len(names) < count:
+        raise InputError(
+            f"{table}: {count} column names are needed, and {len(names)} given. Name theta, phi and psi."
+        )
+    for name in names[:count]:
+        if name.upper() not in by_name:
+            raise InputError(
+                f"{table} has no column {name!r}. {nearest(name, [each.name for each in columns])}"
+            )
+    if names or (usual and by_name.keys() >= set(usual[:count])):
+        return [by_name[name.upper()] for name in (names or usual)[:count]]
+    data = [each for each in columns if each.name.upper() not in _FLAGS + _CLOCKS]
+    if len(data) < count:
+        needed = ", ".join(usual[:count]).lower() or "the signal"
+        raise InputError(
+            f"{table} has {len(data)} data columns, and needs {count}: {needed}. Check the file and its HDU."
+        )
+    return data[:count]
+
+
+def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[Column]:
+    scales = []
+    for column in columns:
+        unit = column.unit.lower() if column.unit.lower() not in ("", "none", "unknown") else default_unit
+        scale = next((scale for name, scale in _RADIANS.items() if unit.startswith(name)), None)
+        if unit and scale is None:
+            raise InputError(
+                f"{table}: the angle {column.name!r} has the unit {column.unit!r}. Its TUNIT must be rad or deg."
+            )
+        scales.append(scale)
+    if None in scales and set(scales) - {None, 1.0}:
+        raise InputError(
+            f"{table}: some angles are not in radians, and {columns[scales.index(None)].name!r} has no unit. Give it a TUNIT too."
+        )
+    return [
+        replace(each, scale=each.scale * (scale or 1), zero=each.zero * (scale or 1))
+        for each, scale in zip(columns, scales, strict=True)
+    ]
+
+
+def open_part(name: FileName, angles: int, default_unit: str) -> Part:
+    """A pointing file with that many angles, or with none, a TOD file."""
+    table, header, every = find_table(Path(name.path), name.hdu)
+    columns = _pick(table, every, name.columns, angles or 1, ANGLES if angles else ())
+    flags = [each for each in every if each.name.upper() in _FLAGS and each not in columns]
+    for column in columns + flags:
+        if column.code not in DTYPES or (column.code == "L" and column not in flags):
+            raise InputError(
+                f"{table}: the column {column.name!r} has the FITS type {column.code}. It must hold real numbers or integers."
+            )
+        if column.repeat != columns[0].repeat:
+            raise InputError(
+                f"{table}: the columns {columns[0].name!r} and {column.name!r} differ in length. Write them alike."
+            )
+    columns = _in_radians(table, columns, default_unit) if angles else columns
+    frame = frame_of(header.anywhere("COORD", "COORDSYS"))
+    return Part(
+        table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path))
+    )
+
+
+def follows(before: Part, after: Part, fsample: float) -> bool:
+    """Does `after` start where `before` ends? Yes, unless both have a TIME0 that says otherwise."""
+    if before.time is None or after.time is None:
+        return True
+    try:
+        gaps = [float(after.time) - float(before.time)]
+        gaps += [86400 * gaps[0]] if isinstance(after.time, str) else []  # an astropy time, perhaps in days
+    except ValueError:
+        try:
+            first, second = (
+                datetime.datetime.fromisoformat(str(each.time).strip()) for each in (before, after)
+            )
+            gaps = [(second - first).total_seconds()]
+        except (ValueError, TypeError):
+            return True
+    return any(abs(gap - before.samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)

@@ -1,0 +1,184 @@
+"""The layout of a FITS file's tables, from its headers alone.
+
+astropy parses the values of cards. Walking the file is done here, because opening 20,000 files
+with astropy takes minutes, and it would hold a gzipped file whole.
+"""
+
+import functools
+import gzip
+import math
+import os
+import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from madam.config.text import nearest, reason
+from madam.errors import InputError
+
+BLOCK = 2880
+MAX_HEADER_BLOCKS = 10_000
+_BYTES = {"L": 1, "B": 1, "A": 1, "I": 2, "J": 4, "E": 4, "K": 8, "D": 8, "C": 8, "P": 8, "M": 16, "Q": 16}
+DTYPES = {"L": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+
+
+@functools.lru_cache(1 << 12)
+def _value(card: str) -> Any:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            value = fits.Card.fromstring(card).value
+        except (fits.VerifyError, ValueError):
+            return None
+    return value if isinstance(value, (str, int, float)) else None
+
+
+class Header:
+    def __init__(self, cards: Mapping[str, str], inherited: "Header | None") -> None:
+        self._cards, self._inherited = cards, inherited
+
+    def get(self, key: str, default: Any = None) -> Any:
+        value = _value(self._cards[key]) if key in self._cards else None
+        return default if value is None else value
+
+    def anywhere(self, *keys: str) -> Any:
+        """The first of these keys in this header or the primary one."""
+        found = (header.get(key) for header in (self, self._inherited) if header for key in keys)
+        return next((value for value in found if value is not None), None)
+
+    def count(self, key: str, default: int | None = None) -> int:
+        value = self.get(key, default)
+        if not isinstance(value, int) or value < 0:
+            raise ValueError(f"{key} is missing or not a count")
+        return value
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    name: str
+    code: str  # of TFORM
+    repeat: int
+    offset: int  # bytes into the row
+    unit: str
+    scale: float
+    zero: float
+    null: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    path: str
+    hdu: str  # as the user named it
+    gzipped: bool
+    start: int  # of the data, in the uncompressed file
+    rows: int
+    row_bytes: int
+
+    def __str__(self) -> str:
+        return f"{self.path}[{self.hdu}]"
+
+
+def split_hdu(name: str) -> tuple[str, str]:
+    """file[hdu] -> file, hdu. The first extension is 1, and the default."""
+    match = re.fullmatch(r"(.*?)\s*\[\s*([^\[\]/]+?)\s*\]", name, re.DOTALL)
+    return (match[1], match[2].strip("'\"")) if match else (name, "1")
+
+
+def _next_header(file: IO[bytes], primary: Header | None) -> Header | None:
+    cards: dict[str, str] = {}
+    for count in range(MAX_HEADER_BLOCKS):
+        block = file.read(BLOCK).decode("latin-1")
+        if count == 0 and not block.startswith("XTENSION=" if primary else "SIMPLE  ="):
+            if primary:
+                return None
+            raise ValueError("it does not start as a FITS file does")
+        if len(block) < BLOCK:
+            raise EOFError
+        for at in range(0, BLOCK, 80):
+            key = block[at : at + 8].rstrip()
+            if key == "END":
+                return Header(cards, primary)
+            cards.setdefault(key, block[at : at + 80])
+    raise ValueError("a header has no end")
+
+
+def _hdus(file: IO[bytes]) -> Iterator[tuple[Header, int, int]]:
+    """Each header, with the start and size of its data."""
+    primary = None
+    while header := _next_header(file, primary):
+        primary = primary or header
+        axes = [header.count(f"NAXIS{k + 1}") for k in range(min(header.count("NAXIS"), 999))]
+        values = header.count("GCOUNT", 1) * (header.count("PCOUNT", 0) + math.prod(axes)) if axes else 0
+        start, size = file.tell(), abs(int(header.get("BITPIX", 8))) // 8 * values
+        yield header, start, size
+        file.seek(start + size + -size % BLOCK)
+
+
+def _columns(header: Header) -> list[Column]:
+    columns, offset = [], 0
+    for k in range(1, min(header.count("TFIELDS"), 999) + 1):
+        match = re.match(r"\s*(\d*)([LXBAIJEKDCPMQ])", str(header.get(f"TFORM{k}", "")).upper())
+        if not match:
+            raise ValueError(f"TFORM{k} is missing or unknown")
+        repeat, code = int(match[1] or 1), match[2]
+        name, unit = (str(header.get(f"{key}{k}", "")).strip() for key in ("TTYPE", "TUNIT"))
+        scaling = float(header.get(f"TSCAL{k}", 1)), float(header.get(f"TZERO{k}", 0))
+        columns.append(Column(name, code, repeat, offset, unit, *scaling, header.get(f"TNULL{k}")))
+        offset += -(-repeat // 8) if code == "X" else repeat * _BYTES[code]
+    if offset != header.count("NAXIS1"):
+        raise ValueError("its columns do not add up to NAXIS1")
+    return columns
+
+
+def _holds(raw: IO[bytes], file: IO[bytes], end: int) -> bool:
+    if file is raw:
+        return os.fstat(raw.fileno()).st_size >= end
+    # gzip ends with the length modulo 2³². A cut file ends with noise, and is then read to be sure.
+    (length,) = struct.unpack("<I", os.pread(raw.fileno(), 4, os.fstat(raw.fileno()).st_size - 4))
+    packed = os.fstat(raw.fileno()).st_size
+    return (length % BLOCK == 0 and end <= length <= 1100 * packed) or file.seek(end) == end
+
+
+def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
+    try:
+        with open(path, "rb") as raw:
+            gzipped = raw.peek(2)[:2] == b"\x1f\x8b"
+            file: Any = gzip.GzipFile(fileobj=raw) if gzipped else raw
+            names = []
+            for number, (header, start, size) in enumerate(_hdus(file)):
+                names.append(str(header.get("EXTNAME", number)).strip())
+                if number != int(hdu) if hdu.isdecimal() else names[-1].lower() != hdu.lower():
+                    continue
+                if (
+                    str(header.get("XTENSION")).strip() != "BINTABLE"
+                    or header.get("ZTABLE")
+                    or header.get("ZIMAGE")
+                ):
+                    raise InputError(
+                        f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; unpack fpack files first."
+                    )
+                if not _holds(raw, file, start + size):
+                    raise EOFError
+                table = Table(str(path), hdu, gzipped, start, header.count("NAXIS2"), header.count("NAXIS1"))
+                return table, header, _columns(header)
+            if not _holds(raw, file, start + size):
+                raise EOFError
+    except InputError:
+        raise
+    except EOFError:
+        raise InputError(f"{path} is truncated. Copy or make it again.") from None
+    except (ValueError, OverflowError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is not a readable FITS file: {error}. Copy or make it again.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {reason(error)}. Check the path.") from None
+    hint = (
+        f"It has {len(names) - 1} extensions, and the first is [1]."
+        if hdu.isdecimal()
+        else nearest(hdu, names[1:])
+    )
+    raise InputError(f"{path} has no HDU [{hdu}]. {hint}")

@@ -1,0 +1,99 @@
+"""The arrays of `madam.make_maps`, checked and made into a source."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.errors import InputError, Problems
+from madam.pointing import healpix
+from madam.pointing.frames import IDENTITY, TO_GALACTIC
+from madam.sources import arrays
+from madam.sources.base import Pointing
+from madam.sources.description import DetectorInfo, with_noise
+from madam.sources.psds import numbers
+
+
+def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
+        values = numbers(name, values).reshape(np.shape(values))
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(f"{name} has the shape {values.shape}, which does not fit {shape}.") from None
+
+
+def user_source(
+    settings: Settings,
+    signal: Any,
+    pointing: Mapping[str, Any],
+    noise: Sequence[Any],
+    periods: Any,
+    names: Sequence[str] | None,
+) -> arrays.ArraySource:
+    """`noise` is sigma, slope, fknee and fmin."""
+    assert settings.fsample
+    given = np.atleast_2d(
+        signal if isinstance(signal, np.ndarray) else numbers("signal", signal).reshape(np.shape(signal))
+    )
+    if given.ndim != 2 or given.dtype.kind not in "iuf":
+        raise InputError("signal must be real numbers, of shape (detectors, samples).")
+    if settings.write_tod and not (
+        given.dtype.kind == "f" and isinstance(signal, np.ndarray) and given.flags.writeable
+    ):
+        raise InputError("write_tod destripes signal in place, so it must be a writable array of floats.")
+    names = [f"det{k}" for k in range(len(given))] if names is None else [str(name) for name in names]
+    if not len(given) == len(names) == len(set(names)):
+        raise InputError(f"names must give each of the {len(given)} detectors a name of its own.")
+    angles = {
+        name: _shaped(name, values, given.shape) for name, values in pointing.items() if values is not None
+    }
+    if set(angles) - {"psi"} not in ({"theta", "phi"}, {"pixels"}):
+        raise InputError("Give either theta and phi, or pixels.")
+    if "pixels" in angles and (
+        angles["pixels"].dtype.kind == "f"
+        or settings.to_galactic
+        or settings.nside_cross > settings.nside_map
+    ):
+        raise InputError(
+            "pixels must be integers at nside_map. For to_galactic or a higher nside_cross, give theta and phi."
+        )
+    nnz = 3 if "psi" in angles and not settings.temperature_only else 1
+
+    labels, problems = ("sigma", "slope", "fknee", "fmin"), Problems()
+    columns = [
+        [None] * len(names) if each is None else _shaped(label, each, (len(names),)).tolist()
+        for label, each in zip(labels, noise, strict=True)
+    ]
+    if not all(value is None or np.isfinite(value) for column in columns for value in column):
+        raise InputError("sigma, slope, fknee and fmin must be finite.")
+    infos = [
+        DetectorInfo(name, "madam.make_maps", name, 0.0, nnz == 3, *own)
+        for name, *own in zip(names, *columns, strict=True)
+    ]
+    detectors = with_noise(infos, settings.fsample, settings, problems)
+    problems.raise_any()
+
+    def point(detector: int, start: int, stop: int, nside: int) -> Pointing:
+        def angle(name: str) -> np.ndarray:
+            used = name in angles and (name != "psi" or nnz == 3)
+            return np.array(angles[name][detector, start:stop], float) if used else np.zeros(stop - start)
+
+        theta, rotation = angle("theta"), TO_GALACTIC["E"] if settings.to_galactic else IDENTITY
+        if healpix.any_outside_sphere(theta):
+            raise InputError(
+                f"Detector {names[detector]!r} has theta outside 0 to pi. Give the colatitude, in radians."
+            )
+        pixels, q, u = healpix.from_angles(theta, angle("phi"), angle("psi"), nside, 0.0, rotation)
+        if "pixels" in angles:
+            own = arrays.checked_pixels(
+                angles["pixels"][detector, start:stop], settings.nside_map, nside, names[detector], start
+            )
+            pixels = np.where(pixels < 0, pixels, own)
+        return Pointing(pixels, q, u) if nnz == 3 else Pointing(pixels)
+
+    edges = arrays.period_edges(numbers("periods", periods), given.shape[1])
+    source = arrays.ArraySource(settings.fsample, nnz, detectors, edges, given, point)
+    source.coordinates = "G" if settings.to_galactic else ""
+    return source

@@ -1,0 +1,1 @@
+"""The steps of the pipeline. They know the settings, and join sources, operators and products."""

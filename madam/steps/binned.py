@@ -1,0 +1,142 @@
+"""The sums over samples that maps are made from, and the pass that makes them for any selection."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madam import buffers
+from madam.destripe import binning
+from madam.destripe.samples import Chunk, Samples
+from madam.destripe.system import add_up
+from madam.parallel.submaps import Exchange, GrowingMap
+from madam.steps.job import Job
+from madam.steps.plan import share_chunks
+from madam.steps.reader import Reader, without
+
+Amplitudes = Callable[
+    [int, int, int], np.ndarray
+]  # detector, first and last baseline -> (baselines, basis size)
+
+
+@dataclass(frozen=True)
+class Binned:
+    """This rank's own submaps. Arrays are (submaps, pixels, columns)."""
+
+    nside: int
+    nnz: int
+    submaps: np.ndarray
+    matrices: np.ndarray  # the upper triangle of PᵀC⁻¹P, then the hits
+    sums: np.ndarray  # PᵀC⁻¹y
+    cleaned: np.ndarray  # PᵀC⁻¹(y − Fa)
+
+    @property
+    def hits(self) -> np.ndarray:
+        return self.matrices[..., -1]
+
+    def degraded(self, nside: int) -> "Binned":
+        children = (self.nside // nside) ** 2
+        if children == 1:
+            return self
+        arrays = (self.matrices, self.sums, self.cleaned)
+        summed = (
+            each.reshape(len(each), each.shape[1] // children, children, each.shape[2]).sum(axis=2)
+            for each in arrays
+        )
+        return Binned(nside, self.nnz, self.submaps, *summed)
+
+
+class LocalMaps:
+    """A private map for each worker, summed onto the owners at the end."""
+
+    def __init__(self, job: Job, reader: Reader, nside: int, columns: int, kept: int) -> None:
+        self._workers, self._kept = job.workers, kept
+        self._maps = [GrowingMap(reader.table, nside, columns) for _ in range(job.workers.count)]
+
+    @classmethod
+    def of_matrices(cls, job: Job, reader: Reader, nside: int, nnz: int) -> "LocalMaps":
+        return cls(job, reader, nside, binning.matrix_columns(nnz), binning.triangle_size(nnz) + 1)
+
+    @classmethod
+    def of_sums(cls, job: Job, reader: Reader, nside: int, nnz: int) -> "LocalMaps":
+        return cls(job, reader, nside, binning.map_columns(nnz), nnz)
+
+    def __getitem__(self, worker: int) -> np.ndarray:
+        return self._maps[worker].current()
+
+    def collect(self, exchange: Exchange) -> np.ndarray:
+        total = add_up([each.current() for each in self._maps], self._workers)
+        self._maps = []
+        exchange.sum_to_owners(total)
+        owned = buffers.zeros((exchange.owned.size, total.shape[1], self._kept))
+        for start in range(0, len(owned), 64):  # in steps, to make no second copy
+            owned[start : start + 64] = total[exchange.owned[start : start + 64], :, : self._kept]
+        return owned
+
+
+def exchange_for(job: Job, reader: Reader, nside: int) -> Exchange:
+    submap_bytes = 8 * binning.map_columns(reader.source.nnz) * reader.table.pixels_per_submap(nside)
+    return Exchange(job.team, reader.table, submap_bytes)
+
+
+def cleaned_signals(reader: Reader, samples: Samples, amplitudes: Amplitudes) -> tuple[np.ndarray, ...]:
+    chunk = samples.chunk
+    return tuple(
+        reader.basis.subtract(signal, samples.edges, amplitudes(detector, chunk.first, chunk.last))
+        for detector, signal in zip(chunk.detectors, samples.signals, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class Selection:
+    detectors: frozenset[str] | None = None  # all
+    spans: Sequence[tuple[float, float]] = ()  # all
+    intensity_only: bool = False
+
+    def narrow(self, chunk: Chunk, reader: Reader) -> Chunk | None:
+        names = reader.source.detectors
+        kept = [
+            k
+            for k, d in enumerate(chunk.detectors)
+            if self.detectors is None or names[d].name in self.detectors
+        ]
+        detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
+        return chunk._replace(detectors=detectors, weights=weights) if kept else None
+
+    def outside(self, chunk: Chunk, reader: Reader) -> np.ndarray | None:
+        if not self.spans:
+            return None
+        times = reader.source.times(chunk.start, chunk.stop)
+        outside, earliest, latest = np.ones(times.size, bool), times.min(), times.max()
+        for start, stop in self.spans:
+            if start <= latest and earliest <= stop:
+                outside &= (times < start) | (times > stop)
+        return outside
+
+
+def bin_selection(job: Job, reader: Reader, selection: Selection, amplitudes: Amplitudes | None) -> Binned:
+    """Collective: one pass over the selected samples, at the map's resolution."""
+    nside = job.settings.nside_map
+    nnz, shift = 1 if selection.intensity_only else reader.source.nnz, reader.shift_to(nside)
+    matrices = LocalMaps.of_matrices(job, reader, nside, nnz)
+    sums, cleaned = (LocalMaps.of_sums(job, reader, nside, nnz) for _ in range(2))
+
+    def add(worker: int, chunk: Chunk) -> None:
+        outside = selection.outside(chunk, reader)
+        for samples in reader.read(chunk) if outside is None or not outside.all() else ():
+            if outside is not None:
+                samples = replace(samples, pixels=without(samples.pixels, outside))
+            if selection.intensity_only:
+                samples = replace(samples, q=None, u=None, general=None)
+            binning.add_matrices(samples, shift, matrices[worker])
+            binning.add_signal(samples, samples.signals, shift, sums[worker])
+            if amplitudes:
+                binning.add_signal(
+                    samples, cleaned_signals(reader, samples, amplitudes), shift, cleaned[worker]
+                )
+
+    chunks = [narrowed for chunk in reader.chunks if (narrowed := selection.narrow(chunk, reader))]
+    job.walk(share_chunks(chunks, job.workers.count), add)
+    exchange = exchange_for(job, reader, nside)
+    owned = matrices.collect(exchange), sums.collect(exchange)
+    return Binned(nside, nnz, exchange.submaps, *owned, cleaned.collect(exchange) if amplitudes else owned[1])

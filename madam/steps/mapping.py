@@ -1,0 +1,235 @@
+"""From sums to maps (Eq. 10), and from maps to files."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from madam.destripe import pixel_matrices
+from madam.destripe.pixel_matrices import Inverses
+from madam.parallel.sparse_map import SparseMap
+from madam.products.files import new_file
+from madam.products.headers import Card
+from madam.products.map_file import Column, write_map
+from madam.products.names import OF_POINTING, Tag
+from madam.steps import diagnosis
+from madam.steps.binned import Amplitudes, Binned, Selection, bin_selection
+from madam.steps.job import Job
+from madam.steps.reader import Reader
+
+UNSEEN = -1.6375e30
+_NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
+
+
+def _component_names(nnz: int) -> list[str]:
+    stokes = ["TEMPERATURE", "Q-POLARISATION", "U-POLARISATION"]
+    return {1: stokes[:1], 2: stokes[1:], 3: stokes}.get(nnz) or [f"COMP{k + 1}" for k in range(nnz)]
+
+
+class Mapper:
+    """Makes and delivers the maps of one solution: of all the data, and of each subset."""
+
+    def __init__(
+        self,
+        job: Job,
+        reader: Reader,
+        amplitudes: Amplitudes | None,
+        solves: Sequence[dict[str, Any]],
+        signal_only: bool,
+    ) -> None:
+        """With `signal_only`, the outputs that depend on pointing alone have already been made."""
+        self._job, self._reader, self._amplitudes = job, reader, amplitudes
+        self._kinds = job.kinds - OF_POINTING if signal_only else job.kinds
+        self._cards = job.cards(reader.source, solves)
+        self._names = list(
+            dict.fromkeys(name for each in reader.plan.layout.timelines for name in each.names)
+        )
+
+    def _unit(self, power: int) -> str:
+        settings = self._job.settings
+        unit = settings.unit_tod or self._reader.source.unit
+        if power == 1:
+            return unit or "unknown"
+        if settings.mode_detweight == 1:  # unit weights carry no unit
+            return self._unit(1) if power == -1 else ""
+        return f"({unit})^{power}" if unit else ""
+
+    def _deliver(
+        self,
+        kind: str,
+        tag: Tag,
+        sky: SparseMap,
+        columns: Sequence[Column],
+        cards: list[Card],
+        detector: str = "",
+    ) -> None:
+        job = self._job
+        if kind in job.keep and not tag.label:
+            whole = np.full(
+                (12 * sky.nside**2 // sky.values.shape[1], *sky.values.shape[1:]), sky.fill, float
+            )
+            for submaps, values in job.team.gather((sky.submaps, sky.values)):
+                whole[submaps] = values
+            job.record.arrays[kind] = np.ascontiguousarray(whole.reshape(-1, len(columns)).T)
+        if kind in job.names.kinds:
+            target, published = job.names.target(kind, tag, detector), list[Path]()
+            cards = [("OBJTYPE", f"madam.{kind}", ""), *cards, *self._cards]
+            with new_file(job.team, target, published) as partial:
+                write_map(job.team, partial, target.path, sky, columns, cards, job.settings.write_cut)
+            job.wrote(kind, tag.label, published[0])
+
+    def _solved_map(self, sums: np.ndarray, inverses: Inverses, nnz: int, solved: int) -> np.ndarray:
+        sky = pixel_matrices.solve(inverses, sums, nnz)
+        if self._job.settings.rm_monopole and solved:
+            sky[..., 0] -= self._job.team.sum(float(sky[..., 0].sum())) / solved
+        sky[~inverses.solved] = UNSEEN
+        return sky
+
+    def _leakage(
+        self, tag: Tag, selection: Selection, binned: Binned, inverses: Inverses, cards: list[Card]
+    ) -> None:
+        """(PᵀC⁻¹P)⁻¹ times each detector's own part of PᵀC⁻¹P."""
+        nnz = binned.nnz
+        columns = [Column(f"gamma({i + 1},{j + 1})", "f8") for i in range(nnz) for j in range(nnz)]
+        covariance = pixel_matrices.unpack(inverses.triangles, nnz)
+        for name in self._names:
+            if selection.detectors is None or name in selection.detectors:
+                own = bin_selection(
+                    self._job, self._reader, replace(selection, detectors=frozenset([name])), None
+                )
+                leakage = (covariance @ pixel_matrices.unpack(own.matrices, nnz)).reshape(
+                    *binned.hits.shape, nnz**2
+                )
+                self._deliver(
+                    "leakage",
+                    tag,
+                    SparseMap(binned.nside, binned.submaps, leakage, 0.0),
+                    columns,
+                    cards,
+                    name,
+                )
+
+    def _record(self, tag: Tag, binned: Binned, inverses: Inverses) -> dict[str, Any]:
+        team, nnz = self._job.team, binned.nnz
+        solved, seen, hits = team.sum(
+            np.array([inverses.solved.sum(), np.count_nonzero(binned.hits), binned.hits.sum()], np.int64)
+        ).tolist()
+        diagonal = np.flatnonzero(np.equal(*np.triu_indices(nnz)))
+        variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
+        record = {
+            "of": tag.label,
+            "mapped_samples": hits,
+            "solved_pixels": solved,
+            "rejected_pixels": seen - solved,
+        }
+        self._job.record.maps.append(record | {"white_variance": variance.tolist()})
+        self._job.log.say(
+            f"  {tag.label or 'All data'}: {hits} samples, {solved} pixels solved, {seen - solved} rejected"
+        )
+        return record
+
+    def _make(self, tag: Tag, selection: Selection, binned: Binned) -> None:
+        job, nnz, kinds = self._job, binned.nnz, self._kinds
+        inverses = pixel_matrices.invert(
+            binned.matrices, nnz, diagnosis.pixel_rule(job.settings, "map"), "mask" in kinds
+        )
+        record = self._record(tag, binned, inverses)
+        solved = record["solved_pixels"]
+        if not record["mapped_samples"] or (not solved and kinds & _NEED_SOLVED_PIXELS):
+            reason = diagnosis.no_pixel_solved(job, binned, "map")
+            if not tag.detset and not tag.survey:
+                raise reason
+            job.log.warn(f"{tag.label}: {reason}")
+            if not record["mapped_samples"]:
+                return
+
+        names = [name for name in self._names if selection.detectors is None or name in selection.detectors]
+        cards: list[Card] = [
+            ("POLAR", nnz > 1, ""),
+            ("POLCCONV", "COSMO", ""),
+            ("NDET", len(names), "Detectors"),
+        ]
+        cards += [(f"DETNAM{k}", name, "") for k, name in enumerate(names[:99], 1)]
+        bad: list[Card] = [("BAD_DATA", UNSEEN, "Unsolved pixels")]
+        triangle = [f"cc({i + 1},{j + 1})" for i, j in zip(*np.triu_indices(nnz), strict=True)]
+
+        def deliver(kind: str, values: np.ndarray, fill: float, columns: Sequence[Column]) -> None:
+            self._deliver(
+                kind,
+                tag,
+                SparseMap(binned.nside, binned.submaps, values, fill),
+                columns,
+                cards + (bad if fill else []),
+            )
+
+        for kind, sums in (("destriped", binned.cleaned), ("binned", binned.sums)):
+            if kind in kinds:
+                columns = [Column(name, "f4", self._unit(1)) for name in _component_names(nnz)]
+                deliver(kind, self._solved_map(sums, inverses, nnz, solved), UNSEEN, columns)
+        if "sum" in kinds:
+            deliver(
+                "sum",
+                binned.cleaned,
+                0,
+                [Column(name, "f8", self._unit(-1)) for name in _component_names(nnz)],
+            )
+        if "hits" in kinds:
+            wide = job.team.max(float(binned.hits.max(initial=0))) >= 2**31
+            deliver("hits", binned.matrices[..., -1:], 0, [Column("Total hits", "i8" if wide else "i4")])
+        if "matrix" in kinds:
+            deliver(
+                "matrix",
+                binned.matrices[..., :-1],
+                0,
+                [Column(name, "f8", self._unit(-2)) for name in triangle],
+            )
+        if "covariance" in kinds:
+            deliver(
+                "covariance", inverses.triangles, 0, [Column(name, "f8", self._unit(2)) for name in triangle]
+            )
+        if inverses.criterion is not None:
+            deliver(
+                "mask",
+                np.stack([inverses.solved, inverses.criterion], -1),
+                0,
+                [Column("Mask", "i4"), Column("criterion", "f4")],
+            )
+        if "leakage" in kinds:
+            self._leakage(tag, selection, binned, inverses, cards)
+
+    def make_all(self, tag: Tag, binned: Binned | None) -> None:
+        """Collective. Without `binned`, the sums take another pass over the data."""
+        job = self._job
+        with job.log.phase("making maps"):
+            self._make(
+                tag, Selection(), binned or bin_selection(job, self._reader, Selection(), self._amplitudes)
+            )
+            for (detset, survey), selection in subsets(job).items():
+                binned = bin_selection(job, self._reader, selection, self._amplitudes)
+                self._make(replace(tag, detset=detset, survey=survey), selection, binned)
+
+
+def subsets(job: Job) -> dict[tuple[str, str], Selection]:
+    """Every combination of detector set and survey, but for the one that is all the data."""
+    settings = job.settings
+    if not settings.bin_subsets:
+        return {}
+    sets = {"": Selection()}
+    for detsets, intensity_only in (
+        (settings.detset, False),
+        (settings.detset_nopol, not settings.force_pol),
+    ):
+        sets |= {
+            each.name: Selection(frozenset(each.detectors), (), intensity_only)
+            for each in detsets
+            if each.detectors
+        }
+    surveys = {"": ()} | {each.name: each.spans for each in settings.survey if each.spans}
+    return {
+        (detset, survey): replace(selection, spans=spans)
+        for survey, spans in surveys.items()
+        for detset, selection in sets.items()
+        if detset or survey
+    }

@@ -1,0 +1,70 @@
+"""Where each chunk's pointing goes for the solver: packed, general, or nowhere, to be recomputed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from madam.compiled import kernel
+from madam.destripe.general_pointing import GeneralPointing
+from madam.destripe.packed_pointing import PackedPointing
+from madam.destripe.recomputed_pointing import RecomputedPointing
+from madam.destripe.samples import Samples
+from madam.destripe.system import PointingPart
+from madam.parallel.submaps import GrowingMap
+from madam.simd import prefer_wide_vectors
+from madam.steps.reader import Reader
+
+
+@kernel
+def _hash(words: np.ndarray) -> int:
+    prefer_wide_vectors()
+    total = np.uint64(0)
+    for i in range(words.size):
+        total += np.uint64(words[i]) * np.uint64(
+            np.uint32(np.uint32(i) * np.uint32(2654435762)) | np.uint32(1)
+        )
+    return total
+
+
+def checksum(read: Sequence[Samples]) -> int:
+    """Of the pixels, flags and weights."""
+    arrays = (
+        array for each in read for array in (each.pixels, each.q, each.u, each.general) if array is not None
+    )
+    return hash(tuple(_hash(array.reshape(-1).view(np.uint32)) for array in arrays))
+
+
+class PointingStore:
+    """One worker's. Past `budget` bytes, pointing that the source can make again is not stored."""
+
+    def __init__(self, reader: Reader, budget: float) -> None:
+        self._reader, self._budget = reader, budget
+        self._shift = reader.shift_to(reader.nside_cross)
+        self._packed = PackedPointing(reader.source.nnz == 3, 12 * reader.nside_cross**2)
+        self._general = GeneralPointing(reader.basis)
+        self.recomputed = RecomputedPointing(reader.repoint, self._shift)
+        self._latest = [GrowingMap(reader.table, reader.nside_cross, 1, np.int64) for _ in range(2)]
+
+    @property
+    def has_general_weights(self) -> bool:
+        return self._general.entries > 0
+
+    @property
+    def bytes(self) -> int:
+        return self._packed.bytes + self._general.bytes + self.recomputed.bytes
+
+    def add(self, samples: Samples) -> None:
+        layout, chunk = self._reader.plan.layout, samples.chunk
+        first, second = (chunk.detectors[k] * layout.count + chunk.first - layout.first for k in (0, -1))
+        if samples.general is not None:
+            self._general.add(
+                samples, self._shift, self._latest[1].current(), first * self._reader.basis.size
+            )
+        elif self._reader.source.recomputable and self.bytes >= self._budget:
+            self.recomputed.add(samples, (first, second))
+        else:
+            self._packed.add(samples, self._shift, self._latest[0].current(), (first, second))
+
+    def finish(self) -> list[PointingPart]:
+        self._latest = []
+        return [self._packed, self._general, self.recomputed]

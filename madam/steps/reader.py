@@ -1,0 +1,148 @@
+"""From a source to flagged samples on local pixels."""
+
+import threading
+
+import numpy as np
+
+from madam.compiled import kernel
+from madam.destripe.baselines import Basis
+from madam.destripe.samples import Chunk, Samples
+from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
+from madam.sources.base import Pointing, Source
+from madam.sources.mask import SkyMask
+from madam.steps import pairs
+from madam.steps.job import Job
+from madam.steps.plan import Plan
+
+
+@kernel
+def _all_finite(signal: np.ndarray) -> bool:
+    bad = 0
+    for i in range(signal.size):
+        bad |= not abs(signal[i]) < np.inf
+    return bad == 0
+
+
+def part_of_period(period_edges: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
+    """1..parts for each sample. The last part of a period takes what is left."""
+    samples = np.arange(start, stop)
+    period = np.searchsorted(period_edges, samples, "right") - 1
+    size = (period_edges[period + 1] - period_edges[period]) // parts
+    return np.where(
+        size > 0, np.minimum((samples - period_edges[period]) // np.maximum(size, 1) + 1, parts), parts
+    )
+
+
+def without(pixels: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    return np.where(flags, np.int32(-1), pixels)
+
+
+class Reader:
+    """Gives the same samples and local pixel numbers in every pass. `read` is safe in several threads."""
+
+    def __init__(
+        self, job: Job, source: Source, plan: Plan, mask: SkyMask | None, basis: Basis, part: int = 0
+    ) -> None:
+        """Collective. `part` picks one of the `nsubchunk` parts of each period."""
+        settings = self._settings = job.settings
+        self.source, self.plan, self.basis, self._part = source, plan, basis, part
+        self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
+        low, self.nside = sorted((settings.nside_map, self.nside_cross))
+        self.table = SubmapTable(submap_nside(low, self.nside, job.team.size))
+        self._mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
+        self._masked_slots, self._lock = 0, threading.Lock()
+        self._least_fraction = (
+            settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
+        )
+        self._known_pairs = set(source.opposite_pairs)
+        with job.team.together():
+            used = [detector for detector, weights in enumerate(plan.weights) if weights.values.any()]
+            groups: list[tuple[int, ...]] = [(detector,) for detector in used]
+            if basis.is_constant:
+                groups = pairs.group_detectors(source, used, *plan.sample_range, self.nside)
+            self.chunks = plan.chunks(groups)
+
+    def shift_to(self, nside: int) -> int:
+        """The bits to drop from the samples' pixel numbers."""
+        return 2 * (self.nside.bit_length() - nside.bit_length())
+
+    def masked(self) -> np.ndarray | None:
+        """One byte for each local destriping pixel so far, or None without a mask."""
+        if self._mask is None:
+            return None
+        with self._lock:
+            values, done = self._masked.current(), self._masked_slots
+            if len(values) > done:
+                submaps = self.table.submap_in[done : len(values), None]
+                pixels = submaps * values.shape[1] + np.arange(values.shape[1])
+                values[done:, :, 0] = self._mask.covers(pixels, self.nside_cross)
+                self._masked_slots = len(values)
+        return values.reshape(-1)
+
+    def _edges(self, chunk: Chunk) -> np.ndarray:
+        return self.plan.layout.grid.edges(chunk.first, chunk.last) - chunk.start
+
+    def _flag(self, chunk: Chunk, detector: int, pixels: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        if not _all_finite(signal):
+            pixels = without(pixels, ~np.isfinite(signal))
+        for mate in self.plan.mates[detector] if self._settings.flag_by_horn else ():
+            if mate != detector:
+                lost = self.source.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
+                pixels = without(
+                    pixels, lost | ~np.isfinite(self.source.signal(mate, chunk.start, chunk.stop))
+                )
+        if self._part:
+            parts = part_of_period(
+                self.plan.layout.grid.period_edges, self._settings.nsubchunk, chunk.start, chunk.stop
+            )
+            pixels = without(pixels, parts != self._part)
+        return pixels
+
+    def _drop_sparse_baselines(self, local: np.ndarray, edges: np.ndarray) -> None:
+        good, masked, lengths = local >= 0, self.masked(), np.diff(edges)
+        if masked is not None:
+            good[good] = masked[local[good] >> self.shift_to(self.nside_cross)] == 0
+        counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
+        local[np.repeat((counts > 0) & (counts < self._least_fraction * lengths), lengths)] = -1
+
+    def _samples(
+        self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]
+    ) -> Samples:
+        pixels, q, u, general = pointing
+        local = self.table.localise(pixels, self.nside)
+        if self._least_fraction:
+            self._drop_sparse_baselines(local, edges)
+        if general is None and not self.basis.is_constant:
+            general = np.column_stack([np.ones(local.size), *([] if q is None or u is None else [q, u])])
+            q = u = None
+        return Samples(chunk, edges, local, q, u, general, signals)
+
+    def read(self, chunk: Chunk) -> list[Samples]:
+        """One item, or two where a pair turns out to differ in this chunk."""
+        span, known = (chunk.start, chunk.stop), chunk.detectors in self._known_pairs
+        given = [
+            self.source.pointing(detector, *span, self.nside)
+            for detector in chunk.detectors[: 1 if known else 2]
+        ]
+        signals = tuple(self.source.signal(detector, *span) for detector in chunk.detectors)
+        pointings = [
+            pointing._replace(pixels=self._flag(chunk, detector, pointing.pixels, signal))
+            for detector, pointing, signal in zip(chunk.detectors, given * (1 + known), signals, strict=True)
+        ]
+        first, last, edges = pointings[0], pointings[-1], self._edges(chunk)
+        if first is last or (
+            np.array_equal(first.pixels, last.pixels) if known else pairs.are_opposite(first, last)
+        ):
+            return [self._samples(chunk, edges, first, signals)]
+        if known and last.q is not None and last.u is not None:
+            pointings[1] = last._replace(q=-last.q, u=-last.u)
+        alone = (
+            chunk._replace(detectors=(d,), weights=(w,))
+            for d, w in zip(chunk.detectors, chunk.weights, strict=True)
+        )
+        return [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
+
+    def repoint(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""
+        pixels, q, u, _ = self.source.pointing(chunk.detectors[0], chunk.start, chunk.stop, self.nside)
+        return self._edges(chunk), self.table.renumber(pixels, self.nside), q, u
