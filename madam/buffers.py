@@ -1,11 +1,17 @@
 """Arrays laid out for the vector kernels."""
 
+import contextlib
 import mmap
 from typing import Any
 
 import numpy as np
 
 HUGE_PAGE = 2 << 20
+
+
+def keep_chunk_memory() -> None:
+    """Freeing one large block makes glibc keep smaller ones, instead of faulting in new pages for every chunk."""
+    np.empty(24 << 20, np.uint8)
 
 
 def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -16,10 +22,8 @@ def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     else:
         pages = mmap.mmap(-1, size + 64, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         if hasattr(mmap, "MADV_HUGEPAGE") and size >= 2 * HUGE_PAGE:
-            try:
+            with contextlib.suppress(OSError):  # a kernel without huge pages
                 pages.madvise(mmap.MADV_HUGEPAGE)
-            except OSError:  # a kernel without huge pages
-                pass
         raw = np.frombuffer(pages, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)

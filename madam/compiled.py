@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 # Fused multiply-adds only: the other fast-math flags would optimise away the tests for NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -58,6 +59,12 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return _cached(numba.njit(**(_OPTIONS | {"fastmath": {"contract", "reassoc"}}))(function))
 
 
+def _load(dispatcher: Any, signature: tuple) -> Any:
+    """numba's public way first imports its whole compiler, which costs every run 0.6 s and 50 MB."""
+    rtsys.initialize(dispatcher.targetctx)
+    return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+
+
 def _cached(dispatcher: Any) -> Any:
     try:
         dispatcher.enable_caching()
@@ -73,7 +80,7 @@ def _cached(dispatcher: Any) -> Any:
             compiled = dispatcher.overloads.get(signature) if isinstance(signature, tuple) else None
             if compiled is None and isinstance(signature, tuple):
                 with contextlib.suppress(Exception):  # a cache entry being written: take the lock instead
-                    compiled = dispatcher._cache.load_overload(signature, dispatcher.targetctx)
+                    compiled = _load(dispatcher, signature)
                 if compiled is not None:
                     dispatcher.targetctx.insert_user_function(
                         compiled.entry_point, compiled.fndesc, [compiled.library]

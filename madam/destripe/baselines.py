@@ -8,13 +8,17 @@ from madam.compiled import kernel
 
 
 @kernel
-def _edges(
-    period_edges: np.ndarray, firsts: np.ndarray, length: int, period: int, first: int, out: np.ndarray
-) -> None:
-    for i in range(out.size):
-        if first + i == firsts[period + 1] and period + 2 < firsts.size:
-            period += 1
-        out[i] = min(period_edges[period] + (first + i - firsts[period]) * length, period_edges[period + 1])
+def _edges(period_edges: np.ndarray, firsts: np.ndarray, length: int, first: int, last: int) -> np.ndarray:
+    out = np.full(last - first + 1, period_edges[-1])
+    for period in range(np.searchsorted(firsts, first, "right") - 1, firsts.size - 1):
+        if firsts[period] > last:
+            break
+        low = max(firsts[period], first)
+        own = out[low - first : firsts[period + 1] - first]
+        origin = period_edges[period] + (low - firsts[period]) * length
+        for i in range(own.size):
+            own[i] = origin + i * length
+    return out
 
 
 class BaselineGrid:
@@ -23,17 +27,15 @@ class BaselineGrid:
     def __init__(self, period_edges: np.ndarray, length: int | None) -> None:
         self.period_edges = np.ascontiguousarray(period_edges, np.int64)
         sizes = np.diff(self.period_edges)
-        self.length = length or int(sizes.max(initial=1))
+        self.length = min(length or 1 << 62, int(sizes.max(initial=1)))
         self.period_firsts = np.concatenate([[0], np.cumsum(-(-sizes // self.length))])
         self.count = int(self.period_firsts[-1])
 
     def edges(self, first: int, last: int) -> np.ndarray:
         """The first sample of baselines first..last, and the end of the last."""
-        out = np.full(last - first + 1, self.period_edges[-1])
-        if first < self.count:
-            period = self.period_firsts.searchsorted(first, "right") - 1
-            _edges(self.period_edges, self.period_firsts, self.length, period, first, out)
-        return out
+        if first >= self.count:
+            return self.period_edges[-1:].copy()
+        return _edges(self.period_edges, self.period_firsts, self.length, first, last)
 
     def start_of(self, baseline: int) -> int:
         return int(self.edges(baseline, baseline)[0])

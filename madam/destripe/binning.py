@@ -8,10 +8,10 @@ import numpy as np
 
 from madam.compiled import kernel
 from madam.destripe.baselines import Basis
-from madam.destripe.samples import QUANTA, Samples, quantise
-from madam.simd import load4, load8, prefetch, splat4, store, vector
+from madam.destripe.samples import QUANTA, Samples
+from madam.simd import lane, load4, load8, load_integers4, prefetch, splat4, store, vector
 
-AHEAD = 24  # samples between fetching a pixel and using it
+AHEAD = np.uint64(24)  # samples between fetching a pixel and using it
 
 
 def triangle_size(nnz: int) -> int:
@@ -30,29 +30,27 @@ def map_columns(nnz: int) -> int:
 def _add_matrices(
     pixels: np.ndarray,
     shift: int,
-    q: np.ndarray | None,
-    u: np.ndarray | None,
+    rows: np.ndarray | None,
     weights: tuple[float, float],
     hits: int,
     out: np.ndarray,
 ) -> None:
-    both, difference = weights[0] + weights[1], weights[0] - weights[1]
-    scale = vector((both, difference, difference, both, both, both, hits, 0.0))
-    for i in range(pixels.size):
+    both, linear = weights[0] + weights[1], (weights[0] - weights[1]) / QUANTA
+    square, last = both / QUANTA**2, np.uint64(pixels.size - 1)
+    scale = vector((both, linear, linear, square, square, square, hits, 0.0))
+    for i in range(np.uint64(pixels.size)):
         pixel = np.int64(pixels[i]) >> shift
         if pixel < 0:
             continue
-        if q is None or u is None:
+        if rows is None:
             out[np.uint64(2 * pixel)] += both
             out[np.uint64(2 * pixel + 1)] += hits
         else:
-            prefetch(out, 8 * (np.int64(pixels[min(i + AHEAD, pixels.size - 1)]) >> shift))
-            c, s = quantise(q[i]) / QUANTA, quantise(u[i]) / QUANTA
-            store(
-                out,
-                8 * pixel,
-                load8(out, 8 * pixel) + scale * vector((1.0, c, s, c * c, c * s, s * s, 1.0, 0.0)),
-            )
+            prefetch(out, 8 * (np.int64(pixels[min(i + AHEAD, last)]) >> shift))
+            row = load_integers4(rows, np.uint64(4) * i, 0)
+            one, c, s = lane(row, 0), lane(row, 1), lane(row, 2)
+            products = vector((one, c, s, c, c, s, one, one)) * vector((one, one, one, c, s, s, one, one))
+            store(out, 8 * pixel, load8(out, 8 * pixel) + scale * products)
 
 
 @kernel
@@ -74,9 +72,7 @@ def add_matrices(samples: Samples, shift: int, matrices: np.ndarray) -> None:
     """Add PᵀC⁻¹P and the hits to a local map whose pixels are `shift` bits coarser than the samples'."""
     if samples.general is None:
         hits = len(samples.chunk.detectors)
-        _add_matrices(
-            samples.pixels, shift, samples.q, samples.u, samples.pair_weights, hits, matrices.reshape(-1)
-        )
+        _add_matrices(samples.pixels, shift, samples.rows, samples.pair_weights, hits, matrices.reshape(-1))
     else:
         rows = matrices.reshape(-1, matrices.shape[2])
         _add_general_matrices(samples.pixels, shift, samples.general, samples.chunk.weights[0], rows)
@@ -86,27 +82,27 @@ def add_matrices(samples: Samples, shift: int, matrices: np.ndarray) -> None:
 def _add_signal(
     pixels: np.ndarray,
     shift: int,
-    q: np.ndarray | None,
-    u: np.ndarray | None,
+    rows: np.ndarray | None,
     weights: tuple[float, float],
     first: np.ndarray,
     second: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    scale = 1 / QUANTA
+    scale, last = 1 / QUANTA, np.uint64(pixels.size - 1)
     of_first = vector((weights[0], weights[0] * scale, weights[0] * scale, 0.0))
     of_second = vector((weights[1], -weights[1] * scale, -weights[1] * scale, 0.0))
-    for i in range(pixels.size):
+    for i in range(np.uint64(pixels.size)):
         pixel = np.int64(pixels[i]) >> shift
         if pixel < 0:
             continue
-        if q is None or u is None:
+        if rows is None:
             out[np.uint64(pixel)] += weights[0] * first[i] + weights[1] * second[i]
         else:
-            prefetch(out, 4 * (np.int64(pixels[min(i + AHEAD, pixels.size - 1)]) >> shift))
+            prefetch(out, 4 * (np.int64(pixels[min(i + AHEAD, last)]) >> shift))
             weighted = splat4(first[i]) * of_first + splat4(second[i]) * of_second
-            row = vector((1.0, quantise(q[i]), quantise(u[i]), 0.0))
-            store(out, 4 * pixel, load4(out, 4 * pixel) + weighted * row)
+            store(
+                out, 4 * pixel, load4(out, 4 * pixel) + weighted * load_integers4(rows, np.uint64(4) * i, 0)
+            )
 
 
 @kernel
@@ -123,9 +119,7 @@ def add_signal(samples: Samples, signals: tuple[np.ndarray, ...], shift: int, su
     """Add PᵀC⁻¹y to a local map."""
     if samples.general is None:
         weights = samples.pair_weights
-        _add_signal(
-            samples.pixels, shift, samples.q, samples.u, weights, signals[0], signals[-1], sums.reshape(-1)
-        )
+        _add_signal(samples.pixels, shift, samples.rows, weights, signals[0], signals[-1], sums.reshape(-1))
     else:
         rows = sums.reshape(-1, sums.shape[2])
         _add_general_signal(

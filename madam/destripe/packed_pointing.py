@@ -2,26 +2,30 @@
 
 The samples of a baseline that fall in one pixel merge into one entry of 32-bit words:
 
-    word 0      sample count | local pixel | 1 if this is the baseline's last entry
+    word 0      sample count | local pixel · 4 | 1 if this is the baseline's last entry
     words 1, 2  Σq and Σu, in units of 2⁻²⁴; absent for intensity alone
 
-Every baseline has at least one entry, so the loops follow baselines without a branch.
-A pair of opposite detectors shares its entries.
+A baseline has a whole number of groups of entries, at least one, padded with empty entries. The
+loops then follow baselines without a branch. A pair of opposite detectors shares its entries.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from madam import buffers
-from madam.compiled import kernel
-from madam.destripe.samples import QUANTA, Samples, quantise
+from madam.compiled import inline, kernel
+from madam.destripe.samples import QUANTA, Samples
 from madam.errors import InputError
 from madam.simd import lane, load4, load_integers4, prefetch, splat4, store, vector
 
-AHEAD = 32  # entries between fetching a pixel and using it
+AHEAD = 64  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words
+CACHED_PIXELS = 1 << 14  # a map this small needs no prefetching
 SLAB_ENTRIES = 1 << 23
 MAX_PIXEL_BITS = 28
 MAX_COUNT = 127  # Σq then fits 32 bits
+REVISITING = 64  # samples; in shorter baselines only consecutive samples merge
 
 BLOCK = np.dtype(
     [(name, np.int64) for name in ("start", "stop", "baselines", "first", "second")]
@@ -29,21 +33,58 @@ BLOCK = np.dtype(
 )
 
 
+@inline
+def _close_baseline(words: np.ndarray, width: int, opening: int, used: int, group: int) -> int:
+    used = (max(used, opening + 1) + group - 1) & -group
+    words[np.uint64(width * (used - 1))] |= 1
+    return used
+
+
 @kernel
-def _merge(
+def _merge_consecutive(
     pixels: np.ndarray,
     shift: int,
-    q: np.ndarray | None,
-    u: np.ndarray | None,
+    rows: np.ndarray | None,
     edges: np.ndarray,
     count_shift: int,
-    latest: np.ndarray,
-    base: int,
+    group: int,
     words: np.ndarray,
     used: int,
 ) -> int:
+    """Append entries to the zeroed `words`. No baseline is long enough to overflow a count."""
+    width, one = 1 if rows is None else 3, 1 << count_shift
+    for b in range(edges.size - 1):
+        opening, previous, count, q, u = used, -1, 0, 0, 0
+        for i in range(np.uint64(max(edges[b], 0)), np.uint64(min(edges[b + 1], pixels.size))):
+            pixel = np.int64(pixels[i]) >> shift
+            if pixel < 0:
+                continue
+            keep = -np.int64(pixel == previous)  # a mask, not a branch: this is unpredictable
+            used, previous, count = used + 1 + keep, pixel, (count & keep) + one
+            at = np.uint64(width * (used - 1))
+            words[at] = count | pixel << 2
+            if rows is not None:
+                q, u = (q & keep) + rows[i, 1], (u & keep) + rows[i, 2]
+                words[at + np.uint64(1)], words[at + np.uint64(2)] = q, u
+        used = _close_baseline(words, width, opening, used, group)
+    return used
+
+
+@kernel
+def _merge_all(
+    pixels: np.ndarray,
+    shift: int,
+    rows: np.ndarray | None,
+    edges: np.ndarray,
+    count_shift: int,
+    group: int,
+    words: np.ndarray,
+    used: int,
+    latest: np.ndarray,
+    base: int,
+) -> int:
     """Append entries to the zeroed `words`. `latest` holds base + the last entry of each pixel."""
-    width = 1 if q is None else 3
+    width = 1 if rows is None else 3
     full = min(MAX_COUNT, (1 << (32 - count_shift)) - 1)
     for b in range(edges.size - 1):
         opening = used
@@ -51,66 +92,88 @@ def _merge(
             pixel = np.int64(pixels[i]) >> shift
             if pixel < 0:
                 continue
+            prefetch(latest, np.int64(pixels[min(i + np.uint64(AHEAD), np.uint64(pixels.size - 1))]) >> shift)
             entry = latest[np.uint64(pixel)] - base
-            # Arithmetic, not a branch: whether a sample opens a new entry is unpredictable.
-            entry += (used - entry) * np.int64(entry < opening)
+            entry += (used - entry) & ((entry - opening) >> 63)
             if np.uint32(words[np.uint64(width * entry)]) >> count_shift == full:
                 entry = used
             used += np.int64(entry == used)
             latest[np.uint64(pixel)] = base + entry
             at = np.uint64(width * entry)
-            words[at] = (words[at] + (1 << count_shift)) | (pixel << 1)
-            if q is not None and u is not None:
-                words[at + np.uint64(1)] += quantise(q[i])
-                words[at + np.uint64(2)] += quantise(u[i])
-        used += np.int64(used == opening)
-        words[np.uint64(width * (used - 1))] |= 1
+            words[at] = (words[at] + (1 << count_shift)) | pixel << 2
+            if rows is not None:
+                words[at + np.uint64(1)] += rows[i, 1]
+                words[at + np.uint64(2)] += rows[i, 2]
+        used = _close_baseline(words, width, opening, used, group)
     return used
+
+
+# `group` is a tuple only for its length, which the compiler then knows; likewise `ahead` is AHEAD or None.
 
 
 @kernel
 def _scatter(
-    words: np.ndarray, blocks: np.ndarray, count_shift: int, amplitudes: np.ndarray, out: np.ndarray
+    words: np.ndarray,
+    blocks: np.ndarray,
+    count_shift: int,
+    group: tuple,
+    ahead: int | None,
+    amplitudes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    pixel_mask = (1 << count_shift) - 2  # leaves twice the pixel
+    pixel_mask = (1 << count_shift) - 4
     for block in blocks:
         one, two = block.first_weight, block.second_weight
         of_first = vector((one, one / QUANTA, one / QUANTA, 0.0))
         of_second = vector((two, -two / QUANTA, -two / QUANTA, 0.0))
         first, second = amplitudes[block.first :], amplitudes[block.second :]
-        b = np.uint64(0)
-        for at in range(3 * block.start, 3 * block.stop, 3):
+        at, end, b = 3 * block.start, 3 * block.stop, np.uint64(0)
+        while at < end:
             prefetch(words, at + STREAM_AHEAD)
-            prefetch(out, 2 * (words[np.uint64(at + 3 * AHEAD)] & pixel_mask))
-            word = words[np.uint64(at)]
-            target = 2 * (word & pixel_mask)
             weighted = splat4(first[b]) * of_first + splat4(second[b]) * of_second
-            store(out, target, load4(out, target) + weighted * load_integers4(words, at, count_shift))
-            b += np.uint64(word & 1)
+            b += np.uint64(words[np.uint64(at + 3 * len(group) - 3)] & 1)
+            for _ in range(len(group)):
+                if ahead is not None:
+                    prefetch(out, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
+                target = np.uint32(words[np.uint64(at)]) & pixel_mask
+                store(out, target, load4(out, target) + weighted * load_integers4(words, at, count_shift))
+                at += 3
 
 
 @kernel
 def _gather(
-    words: np.ndarray, blocks: np.ndarray, count_shift: int, sky: np.ndarray, out: np.ndarray
+    words: np.ndarray,
+    blocks: np.ndarray,
+    count_shift: int,
+    group: tuple,
+    ahead: int | None,
+    sky: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    pixel_mask = (1 << count_shift) - 2
+    pixel_mask = (1 << count_shift) - 4
     carry = np.array([1.0, 0.0])
     totals = np.empty(4 * max([block.baselines for block in blocks]))
     for block in blocks:
-        total, b, ended = splat4(0.0), 0, 1
-        for at in range(3 * block.start, 3 * block.stop, 3):
+        first, second = out[block.first :], out[block.second :]
+        at, end, total, b, ended = 3 * block.start, 3 * block.stop, splat4(0.0), 0, 1
+        while at < end:
             prefetch(words, at + STREAM_AHEAD)
-            prefetch(sky, 2 * (words[np.uint64(at + 3 * AHEAD)] & pixel_mask))
-            word = words[np.uint64(at)]
-            seen = load4(sky, 2 * (word & pixel_mask)) * load_integers4(words, at, count_shift)
+            seen = splat4(-0.0)  # adding to −0 costs nothing
+            for _ in range(len(group)):
+                if ahead is not None:
+                    prefetch(sky, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
+                pixel = load4(sky, np.uint32(words[np.uint64(at)]) & pixel_mask)
+                seen = pixel * load_integers4(words, at, count_shift) + seen
+                at += 3
             total = total * splat4(carry[np.uint64(ended)]) + seen
             store(totals, 4 * b, total)
-            ended = word & 1
+            ended = words[np.uint64(at - 3)] & 1
             b += ended
-        first, second = out[block.first :], out[block.second :]
         one, two = block.first_weight, block.second_weight
-        for b in range(block.baselines):
-            total = load4(totals, 4 * b)
+        for b in range(np.uint64(block.baselines)):
+            prefetch(first, b + np.uint64(128))
+            prefetch(second, b + np.uint64(128))
+            total = load4(totals, np.uint64(4) * b)
             intensity, polarised = lane(total, 0), (lane(total, 1) + lane(total, 2)) / QUANTA
             first[b] -= one * (intensity + polarised)
             second[b] -= two * (intensity - polarised)
@@ -118,37 +181,51 @@ def _gather(
 
 @kernel
 def _scatter_intensity(
-    words: np.ndarray, blocks: np.ndarray, count_shift: int, amplitudes: np.ndarray, out: np.ndarray
+    words: np.ndarray,
+    blocks: np.ndarray,
+    count_shift: int,
+    group: tuple,
+    ahead: int | None,
+    amplitudes: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     pixel_mask = (1 << count_shift) - 1
     for block in blocks:
         first, second = amplitudes[block.first :], amplitudes[block.second :]
         one, two, b = block.first_weight, block.second_weight, np.uint64(0)
-        for at in range(block.start, block.stop):
-            prefetch(out, (words[np.uint64(at + AHEAD)] & pixel_mask) >> 1)
-            word = np.int64(np.uint32(words[np.uint64(at)]))
-            out[np.uint64((word & pixel_mask) >> 1)] += (word >> count_shift) * (
-                one * first[b] + two * second[b]
-            )
+        for at in range(block.start, block.stop, len(group)):
+            weighted = one * first[b] + two * second[b]
+            for k in range(len(group)):
+                if ahead is not None:
+                    prefetch(out, (words[np.uint64(at + k + AHEAD)] & pixel_mask) >> 2)
+                word = np.int64(np.uint32(words[np.uint64(at + k)]))
+                out[np.uint64((word & pixel_mask) >> 2)] += (word >> count_shift) * weighted
             b += np.uint64(word & 1)
 
 
 @kernel
 def _gather_intensity(
-    words: np.ndarray, blocks: np.ndarray, count_shift: int, sky: np.ndarray, out: np.ndarray
+    words: np.ndarray,
+    blocks: np.ndarray,
+    count_shift: int,
+    group: tuple,
+    ahead: int | None,
+    sky: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     pixel_mask = (1 << count_shift) - 1
     carry = np.array([1.0, 0.0])
     totals = np.empty(max([block.baselines for block in blocks]))
     for block in blocks:
         total, b, ended = 0.0, 0, 1
-        for at in range(block.start, block.stop):
-            prefetch(sky, (words[np.uint64(at + AHEAD)] & pixel_mask) >> 1)
-            word = np.int64(np.uint32(words[np.uint64(at)]))
-            total = (
-                total * carry[np.uint64(ended)]
-                + (word >> count_shift) * sky[np.uint64((word & pixel_mask) >> 1)]
-            )
+        for at in range(block.start, block.stop, len(group)):
+            seen = 0.0
+            for k in range(len(group)):
+                if ahead is not None:
+                    prefetch(sky, (words[np.uint64(at + k + AHEAD)] & pixel_mask) >> 2)
+                word = np.int64(np.uint32(words[np.uint64(at + k)]))
+                seen += (word >> count_shift) * sky[np.uint64((word & pixel_mask) >> 2)]
+            total = total * carry[np.uint64(ended)] + seen
             totals[np.uint64(b)] = total
             ended = word & 1
             b += ended
@@ -157,14 +234,42 @@ def _gather_intensity(
             out[block.second + b] -= block.second_weight * totals[b]
 
 
+@dataclass(frozen=True)
+class Packing:
+    """The entries' format, and the two products on any run of them. `words` must extend AHEAD entries past it."""
+
+    width: int  # words per entry
+    count_shift: int
+    group: int
+    ahead: int | None
+
+    @classmethod
+    def choose(cls, polarised: bool, sky_pixels: int, baseline_samples: int) -> "Packing":
+        group = 4 if baseline_samples >= 40 else 2 if baseline_samples >= 12 else 1
+        count_shift = 2 + min((sky_pixels - 1).bit_length(), MAX_PIXEL_BITS)
+        return cls(3 if polarised else 1, count_shift, group, AHEAD if sky_pixels > CACHED_PIXELS else None)
+
+    def scatter(self, words: np.ndarray, blocks: np.ndarray, amplitudes: np.ndarray, sky: np.ndarray) -> None:
+        operation = _scatter if self.width == 3 else _scatter_intensity
+        operation(words, blocks, self.count_shift, (0,) * self.group, self.ahead, amplitudes, sky.reshape(-1))
+
+    def gather(self, words: np.ndarray, blocks: np.ndarray, sky: np.ndarray, amplitudes: np.ndarray) -> None:
+        operation = _gather if self.width == 3 else _gather_intensity
+        operation(words, blocks, self.count_shift, (0,) * self.group, self.ahead, sky.reshape(-1), amplitudes)
+
+
+def require_addressable(local_pixels: int) -> None:
+    if local_pixels > 1 << MAX_PIXEL_BITS:
+        raise InputError(
+            "One rank sees more than 2²⁸ destriping pixels. Use more ranks or a lower nside_cross."
+        )
+
+
 class PackedPointing:
     """One worker's entries, in slabs that are filled once and never copied."""
 
-    def __init__(self, polarised: bool, sky_pixels: int) -> None:
-        self._width = 3 if polarised else 1
-        self._scatter = _scatter if polarised else _scatter_intensity
-        self._gather = _gather if polarised else _gather_intensity
-        self._count_shift = 1 + min((sky_pixels - 1).bit_length(), MAX_PIXEL_BITS)
+    def __init__(self, packing: Packing) -> None:
+        self._packing = packing
         self._slabs: list[np.ndarray] = []
         self._blocks: list[list[tuple]] = []
         self._tables: list[np.ndarray] = []
@@ -173,23 +278,32 @@ class PackedPointing:
 
     @property
     def bytes(self) -> int:
-        return 4 * self._width * self.entries
+        return 4 * self._packing.width * self.entries
 
     def add(self, samples: Samples, shift: int, latest: np.ndarray, offsets: tuple[int, int]) -> None:
         """`offsets` place the pair in the baseline vector. `latest` is an int64 per local pixel, zero at first."""
-        if latest.size > 1 << MAX_PIXEL_BITS:
-            raise InputError("One rank sees more than 2²⁸ pixels: use more ranks or a lower nside_cross.")
-        baselines = samples.edges.size - 1
-        needed = samples.pixels.size + baselines + AHEAD + 2
-        if not self._slabs or self._width * (self._used + needed) > self._slabs[-1].size:
-            size = max(needed, min(SLAB_ENTRIES, 8 * (self.entries + needed)))
-            self._slabs.append(buffers.zeros(self._width * size, np.int32))
+        packing, baselines = self._packing, samples.edges.size - 1
+        needed = samples.pixels.size + packing.group * baselines + AHEAD + 2
+        if not self._slabs or packing.width * (self._used + needed) > self._slabs[-1].size:
+            size = max(needed, min(SLAB_ENTRIES, 32 * (self.entries + needed)))
+            self._slabs.append(buffers.zeros(packing.width * size, np.int32))
             self._blocks.append([])
             self._used = 0
         start = self._used
-        base = 1 + self.entries - start
-        inputs = samples.pixels, shift, samples.q, samples.u, samples.edges
-        self._used = _merge(*inputs, self._count_shift, latest.reshape(-1), base, self._slabs[-1], start)
+        inputs = (
+            samples.pixels,
+            shift,
+            samples.rows,
+            samples.edges,
+            packing.count_shift,
+            packing.group,
+            self._slabs[-1],
+            start,
+        )
+        if np.diff(samples.edges).max() < min(REVISITING, 1 << (32 - packing.count_shift)):
+            self._used = _merge_consecutive(*inputs)
+        else:
+            self._used = _merge_all(*inputs, latest.reshape(-1), 1 + self.entries - start)
         self.entries += self._used - start
         self._blocks[-1].append((start, self._used, baselines, *offsets, *samples.pair_weights))
         self._tables = []
@@ -202,9 +316,9 @@ class PackedPointing:
     def scatter(self, amplitudes: np.ndarray, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
         for words, blocks in self._parts():
-            self._scatter(words, blocks, self._count_shift, amplitudes, sky.reshape(-1))
+            self._packing.scatter(words, blocks, amplitudes, sky)
 
     def gather(self, sky: np.ndarray, amplitudes: np.ndarray) -> None:
         """amplitudes −= FᵀC⁻¹P sky"""
         for words, blocks in self._parts():
-            self._gather(words, blocks, self._count_shift, sky.reshape(-1), amplitudes)
+            self._packing.gather(words, blocks, sky, amplitudes)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madam.compiled import inline
+from madam.compiled import inline, kernel
+from madam.simd import prefer_wide_vectors
 
 # Q and U weights are rounded to multiples of 2⁻²⁴, so that merging samples adds them exactly and
 # PᵀC⁻¹F stays consistent with PᵀC⁻¹P. Rounded sums would turn the null space of Eq. 7 indefinite.
@@ -15,6 +16,16 @@ QUANTA = 2.0**24
 @inline
 def quantise(weight: float) -> np.int32:
     return np.int32(np.rint(np.float32(weight) * np.float32(QUANTA)))
+
+
+@kernel
+def weight_rows(q: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """int32 (samples, 4): 1, q and u in units of 2⁻²⁴, and 0."""
+    prefer_wide_vectors()
+    halves = np.empty(2 * q.size, np.int64)
+    for i in range(q.size):
+        halves[2 * i], halves[2 * i + 1] = 1 | np.int64(quantise(q[i])) << 32, np.uint32(quantise(u[i]))
+    return halves.view(np.int32).reshape(q.size, 4)
 
 
 class Chunk(NamedTuple):
@@ -33,8 +44,7 @@ class Samples:
     chunk: Chunk
     edges: np.ndarray  # of the baselines, counted from chunk.start
     pixels: np.ndarray  # local numbers at the finest resolution in use; -1 where flagged
-    q: np.ndarray | None
-    u: np.ndarray | None
+    rows: np.ndarray | None  # from `weight_rows`; None for intensity alone, and with general weights
     general: np.ndarray | None  # (samples, nnz) weights, where (1, q, u) will not do; never with a pair
     signals: tuple[np.ndarray, ...]
 

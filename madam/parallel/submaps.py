@@ -25,15 +25,11 @@ def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
 
 
 @kernel
-def _localise(pixels: np.ndarray, bits: int, slot_of: np.ndarray, local: np.ndarray) -> bool:
-    """Renumber pixels by slot. False if a submap has no slot yet."""
-    within, missing = (1 << bits) - 1, 0
+def _renumber(pixels: np.ndarray, bits: int, moves: np.ndarray) -> np.ndarray:
+    local = np.empty_like(pixels)
     for i in range(pixels.size):
-        pixel = pixels[i]
-        slot = slot_of[np.uint32(max(pixel, 0) >> bits)]
-        missing |= slot if pixel >= 0 else 0
-        local[i] = (slot << bits) | (pixel & within) if pixel >= 0 else -1
-    return missing >= 0
+        local[i] = pixels[i] + moves[np.uint64((pixels[i] >> bits) + 1)]
+    return local
 
 
 class SubmapTable:
@@ -43,8 +39,13 @@ class SubmapTable:
     dropping two bits halves its resolution.
     """
 
-    def __init__(self, nside: int) -> None:
+    def __init__(self, nside: int, pixel_nside: int) -> None:
         self.nside = nside
+        self._bits = self.pixels_per_submap(pixel_nside).bit_length() - 1
+        self._moves = np.full(
+            1 + 12 * nside**2, -(2**31), np.int32
+        )  # added to a pixel; the first is for flags
+        self._moves[0] = 0
         self.slot_of = np.full(12 * nside**2, -1, np.int32)
         self.submap_in = np.empty(12 * nside**2, np.int64)
         self.count = 0
@@ -57,26 +58,25 @@ class SubmapTable:
     def pixels_per_submap(self, nside: int) -> int:
         return (nside // self.nside) ** 2
 
-    def renumber(self, pixels: np.ndarray, nside: int) -> np.ndarray:
-        """Local numbers; negative in submaps that have no slot."""
-        local = np.empty_like(pixels)
-        _localise(pixels, self.pixels_per_submap(nside).bit_length() - 1, self.slot_of, local)
-        return local
+    def renumber(self, pixels: np.ndarray) -> np.ndarray:
+        """Local numbers; −1 stays, and pixels of submaps without a slot go below it."""
+        return _renumber(pixels, self._bits, self._moves)
 
-    def localise(self, pixels: np.ndarray, nside: int) -> np.ndarray:
+    def localise(self, pixels: np.ndarray) -> np.ndarray:
         """Local numbers, giving a slot to each new submap."""
-        bits = self.pixels_per_submap(nside).bit_length() - 1
-        local = np.empty_like(pixels)
-        if not _localise(pixels, bits, self.slot_of, local):
-            submaps = pixels[(local < 0) & (pixels >= 0)] >> bits
-            submaps = submaps[np.diff(submaps, prepend=-1) != 0]
-            with self._lock:
-                new = np.unique(submaps[self.slot_of[submaps] < 0])
-                first = self.count
-                self.submap_in[first : first + new.size] = new
-                self.count += new.size  # before the slots show, so other threads size their maps for them
-                self.slot_of[new] = np.arange(first, self.count)
-            _localise(pixels, bits, self.slot_of, local)
+        local = self.renumber(pixels)
+        if local.min() >= -1:
+            return local
+        missing = np.flatnonzero(local < -1)
+        submaps = pixels[missing] >> self._bits
+        with self._lock:
+            new = np.unique(submaps[self.slot_of[submaps] < 0])
+            first = self.count
+            self.submap_in[first : first + new.size] = new
+            self.count += new.size  # before the slots show, so other threads size their maps for them
+            self.slot_of[new] = np.arange(first, self.count)
+            self._moves[new + 1] = (self.slot_of[new] - new) << self._bits
+        local[missing] = self.renumber(pixels[missing])
         return local
 
 

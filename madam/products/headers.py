@@ -1,4 +1,4 @@
-"""FITS headers. astropy is imported late, since only the rank that writes needs it."""
+"""FITS headers, made here because importing astropy would add 0.4 s to every run. The tests verify them with it."""
 
 import string
 from collections.abc import Iterable, Sequence
@@ -27,19 +27,24 @@ def padded(size: int) -> int:
     return size + -size % BLOCK
 
 
+def _images(key: str, value: Any, comment: str) -> list[str]:
+    if key == "HISTORY":
+        text = escape(value)
+        return [f"HISTORY {text[i : i + 72]}" for i in range(0, len(text), 72)]
+    if isinstance(value, str):
+        text = escape(value)
+        *parts, last = [text[i : i + 67] for i in range(0, len(text), 67)] or [""]
+        fields = [*(f"'{part}&'" for part in parts), f"'{last:8}'".ljust(20)]
+    elif isinstance(value, (bool, np.bool_)):
+        fields = [f"{'T' if value else 'F':>20}"]
+    else:
+        fields = [f"{value:20d}" if isinstance(value, (int, np.integer)) else f"{value:20.13E}"]
+    fields[-1] += f" / {comment}" if comment else ""
+    return [f"{key:8}= {fields[0]}", *(f"CONTINUE  {field}" for field in fields[1:])]
+
+
 def header(cards: Iterable[Card]) -> bytes:
-    from astropy.io import fits
-
-    def images(key: str, value: Any, comment: str) -> Iterable[str]:
-        if key == "HISTORY":
-            text = escape(value)
-            return (f"HISTORY {text[i : i + 72]:72}" for i in range(0, len(text), 72))
-        if isinstance(value, str):
-            value = escape(value)
-            comment = comment if max(len(value), 18) + len(comment) <= 65 else ""
-        return [fits.Card(key, value, comment).image]
-
-    text = "".join(image for card in cards for image in images(*card)) + "END"
+    text = "".join(f"{image:80.80}" for card in cards for image in _images(*card)) + "END"
     return text.ljust(padded(len(text))).encode("ascii")
 
 

@@ -1,16 +1,15 @@
 """The layout of a FITS file's tables, from its headers alone.
 
-astropy parses the values of cards. Walking the file is done here, because opening 20,000 files
-with astropy takes minutes, and it would hold a gzipped file whole.
+astropy is not used: it takes 0.4 s to import and milliseconds for each of thousands of files,
+and it would hold a gzipped file whole.
 """
 
-import functools
+import contextlib
 import gzip
 import math
 import os
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -26,16 +25,19 @@ _BYTES = {"L": 1, "B": 1, "A": 1, "I": 2, "J": 4, "E": 4, "K": 8, "D": 8, "C": 8
 DTYPES = {"L": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 
 
-@functools.lru_cache(1 << 12)
-def _value(card: str) -> Any:
-    from astropy.io import fits
+_STRING = re.compile(r" *'((?:[^']|'')*)'")
 
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            value = fits.Card.fromstring(card).value
-        except (fits.VerifyError, ValueError):
-            return None
-    return value if isinstance(value, (str, int, float)) else None
+
+def _value(card: str) -> Any:
+    if card[8:9] != "=":
+        return None
+    if string := _STRING.match(card, 9):
+        return string[1].replace("''", "'").rstrip()
+    word = card[9:].partition("/")[0].strip().upper()
+    for parse in (int, float):
+        with contextlib.suppress(ValueError):
+            return parse(word.replace("D", "E"))
+    return {"T": True, "F": False}.get(word)
 
 
 class Header:

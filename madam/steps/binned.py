@@ -127,7 +127,7 @@ def bin_selection(job: Job, reader: Reader, selection: Selection, amplitudes: Am
             if outside is not None:
                 samples = replace(samples, pixels=without(samples.pixels, outside))
             if selection.intensity_only:
-                samples = replace(samples, q=None, u=None, general=None)
+                samples = replace(samples, rows=None, general=None)
             binning.add_matrices(samples, shift, matrices[worker])
             binning.add_signal(samples, samples.signals, shift, sums[worker])
             if amplitudes:

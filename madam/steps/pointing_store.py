@@ -6,7 +6,7 @@ import numpy as np
 
 from madam.compiled import kernel
 from madam.destripe.general_pointing import GeneralPointing
-from madam.destripe.packed_pointing import PackedPointing
+from madam.destripe.packed_pointing import PackedPointing, Packing, require_addressable
 from madam.destripe.recomputed_pointing import RecomputedPointing
 from madam.destripe.samples import Samples
 from madam.destripe.system import PointingPart
@@ -28,9 +28,7 @@ def _hash(words: np.ndarray) -> int:
 
 def checksum(read: Sequence[Samples]) -> int:
     """Of the pixels, flags and weights."""
-    arrays = (
-        array for each in read for array in (each.pixels, each.q, each.u, each.general) if array is not None
-    )
+    arrays = (array for each in read for array in (each.pixels, each.rows, each.general) if array is not None)
     return hash(tuple(_hash(array.reshape(-1).view(np.uint32)) for array in arrays))
 
 
@@ -40,9 +38,12 @@ class PointingStore:
     def __init__(self, reader: Reader, budget: float) -> None:
         self._reader, self._budget = reader, budget
         self._shift = reader.shift_to(reader.nside_cross)
-        self._packed = PackedPointing(reader.source.nnz == 3, 12 * reader.nside_cross**2)
+        packing = Packing.choose(
+            reader.source.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length
+        )
+        self._packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
-        self.recomputed = RecomputedPointing(reader.repoint, self._shift)
+        self.recomputed = RecomputedPointing(packing, reader.repoint, self._shift)
         self._latest = [GrowingMap(reader.table, reader.nside_cross, 1, np.int64) for _ in range(2)]
 
     @property
@@ -56,6 +57,8 @@ class PointingStore:
     def add(self, samples: Samples) -> None:
         layout, chunk = self._reader.plan.layout, samples.chunk
         first, second = (chunk.detectors[k] * layout.count + chunk.first - layout.first for k in (0, -1))
+        table = self._reader.table
+        require_addressable(table.count * table.pixels_per_submap(self._reader.nside_cross))
         if samples.general is not None:
             self._general.add(
                 samples, self._shift, self._latest[1].current(), first * self._reader.basis.size

@@ -6,8 +6,9 @@ import numpy as np
 
 from madam.compiled import kernel
 from madam.destripe.baselines import Basis
-from madam.destripe.samples import Chunk, Samples
+from madam.destripe.samples import Chunk, Samples, weight_rows
 from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
+from madam.simd import prefer_wide_vectors
 from madam.sources.base import Pointing, Source
 from madam.sources.mask import SkyMask
 from madam.steps import pairs
@@ -17,10 +18,11 @@ from madam.steps.plan import Plan
 
 @kernel
 def _all_finite(signal: np.ndarray) -> bool:
-    bad = 0
+    prefer_wide_vectors()
+    bad = False
     for i in range(signal.size):
         bad |= not abs(signal[i]) < np.inf
-    return bad == 0
+    return not bad
 
 
 def part_of_period(period_edges: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
@@ -48,7 +50,7 @@ class Reader:
         self.source, self.plan, self.basis, self._part = source, plan, basis, part
         self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
         low, self.nside = sorted((settings.nside_map, self.nside_cross))
-        self.table = SubmapTable(submap_nside(low, self.nside, job.team.size))
+        self.table = SubmapTable(submap_nside(low, self.nside, job.team.size), self.nside)
         self._mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
         self._masked_slots, self._lock = 0, threading.Lock()
         self._least_fraction = (
@@ -109,13 +111,13 @@ class Reader:
         self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]
     ) -> Samples:
         pixels, q, u, general = pointing
-        local = self.table.localise(pixels, self.nside)
+        local = self.table.localise(pixels)
         if self._least_fraction:
             self._drop_sparse_baselines(local, edges)
         if general is None and not self.basis.is_constant:
             general = np.column_stack([np.ones(local.size), *([] if q is None or u is None else [q, u])])
-            q = u = None
-        return Samples(chunk, edges, local, q, u, general, signals)
+        rows = weight_rows(q, u) if general is None and q is not None else None
+        return Samples(chunk, edges, local, rows, general, signals)
 
     def read(self, chunk: Chunk) -> list[Samples]:
         """One item, or two where a pair turns out to differ in this chunk."""
@@ -142,7 +144,7 @@ class Reader:
         )
         return [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
 
-    def repoint(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    def repoint(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""
         pixels, q, u, _ = self.source.pointing(chunk.detectors[0], chunk.start, chunk.stop, self.nside)
-        return self._edges(chunk), self.table.renumber(pixels, self.nside), q, u
+        return self.table.renumber(pixels), q, u

@@ -30,9 +30,14 @@ def difference(ours: np.ndarray, theirs: np.ndarray, binned: np.ndarray) -> floa
 
 
 def describe(name: str, result: dict) -> list[str]:
-    phases = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in result["phases"].items() if seconds >= 0.05)
+    phases = ", ".join(
+        f"{phase} {seconds:.2f}" for phase, seconds in result["phases"].items() if seconds >= 0.05
+    )
     per_sample = result["extra_bytes"] / result["samples"]
-    print(f"  {name}: {result['seconds']:.2f} s ({phases}); {result['steps']} steps; {per_sample:.1f} bytes per sample", end="")
+    print(
+        f"  {name}: {result['seconds']:.2f} s ({phases}); {result['steps']} steps; {per_sample:.1f} bytes per sample",
+        end="",
+    )
     print(f", and {result['import_bytes'] / 1e6:.0f} MB of imports", flush=True)
     return [f"{result['seconds']:.1f} s", str(result["steps"]), f"{per_sample:.1f}"]
 
@@ -40,7 +45,9 @@ def describe(name: str, result: dict) -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS), help=", ".join(WORKLOADS))
-    parser.add_argument("--libmadam", type=Path, help="a folder that holds libmadam.so and its libmadam_wrapper")
+    parser.add_argument(
+        "--libmadam", type=Path, help="a folder that holds libmadam.so and its libmadam_wrapper"
+    )
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--size", type=float, default=1, help="scales the number of periods")
     options, rows, agree = parser.parse_args(), [], True
@@ -56,12 +63,21 @@ def main() -> int:
             rows.append([name, *describe("ours", ours)])
             if options.libmadam:
                 theirs = timed_call(folder, pars, options.ranks, options.libmadam)
-                maps = (read_map(each["output"] / f"madam_{kind}.fits") for each, kind in ((ours, "map"), (theirs, "map"), (first, "bmap")))
+                maps = (
+                    read_map(each["output"] / f"madam_{kind}.fits")
+                    for each, kind in ((ours, "map"), (theirs, "map"), (first, "bmap"))
+                )
                 apart = difference(*maps)
                 agree &= apart < AGREEMENT
-                rows[-1] += [*describe("libmadam", theirs), f"{theirs['seconds'] / ours['seconds']:.1f}×", f"{apart:.0e}"]
+                rows[-1] += [
+                    *describe("libmadam", theirs),
+                    f"{theirs['seconds'] / ours['seconds']:.1f}×",
+                    f"{apart:.0e}",
+                ]
     titles = ["workload", "time", "steps", "bytes per sample"]
-    titles += ["libmadam: time", "steps", "bytes per sample", "speed", "maps differ by"] if options.libmadam else []
+    titles += (
+        ["libmadam: time", "steps", "bytes per sample", "speed", "maps differ by"] if options.libmadam else []
+    )
     print(f"\n{table(titles, rows)}")
     return 0 if agree else sys.exit(f"The maps differ by more than {AGREEMENT}.")
 

@@ -43,10 +43,17 @@ def _libmadam_phases(log: str) -> dict[str, float]:
 def timed_call(folder: Path, pars: dict, ranks: int, libmadam: Path | None = None, further: int = 0) -> dict:
     """One `destripe` call on the arrays in `folder`: ours, or that of the libmadam under a folder."""
     output = Path(tempfile.mkdtemp(dir=folder))
-    request = {"arrays": str(folder), "pars": pars | {"path_output": str(output)}, "python_path": [], "further": further}
+    request = {
+        "arrays": str(folder),
+        "pars": pars | {"path_output": str(output)},
+        "python_path": [],
+        "further": further,
+    }
     environment = {}
     if libmadam:
-        library, wrapper = (next(libmadam.rglob(name), None) for name in ("libmadam.so", "libmadam_wrapper/__init__.py"))
+        library, wrapper = (
+            next(libmadam.rglob(name), None) for name in ("libmadam.so", "libmadam_wrapper/__init__.py")
+        )
         if not library or not wrapper:
             sys.exit(f"{libmadam} must hold libmadam.so and the package libmadam_wrapper, at any depth.")
         request["python_path"] = [str(wrapper.parent.parent)]
@@ -54,10 +61,17 @@ def timed_call(folder: Path, pars: dict, ranks: int, libmadam: Path | None = Non
     log = launch(ranks, Path(__file__).with_name("one_call.py"), json.dumps(request), environment=environment)
     result = json.loads((output / "result.json").read_text()) | {"output": output}
     if libmadam:
-        return result | {"steps": int(re.findall(r"(\d+) +iteration steps", log)[-1]), "phases": _libmadam_phases(log)}
+        return result | {
+            "steps": int(re.findall(r"(\d+) +iteration steps", log)[-1]),
+            "phases": _libmadam_phases(log),
+        }
     summary = yaml.safe_load((output / "madam_map_summary.yaml").read_text())
     used = summary["resources"]
-    return result | {"steps": summary["solves"][0]["steps"], "phases": used["phase_seconds"], "held": used["most_on_one_rank"]}
+    return result | {
+        "steps": summary["solves"][0]["steps"],
+        "phases": used["phase_seconds"],
+        "held": used["most_on_one_rank"],
+    }
 
 
 def table(titles: list[str], rows: list[list[object]]) -> str:

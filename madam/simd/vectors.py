@@ -1,14 +1,10 @@
-"""Explicit vectors and prefetching for kernels. LLVM maps them onto whatever the CPU has.
+"""The vector type, and moving vectors between registers and arrays."""
 
-These are numba intrinsics: they can be called only from compiled code, and never check bounds.
-"""
-
-import operator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, register_model
 
 _I32 = ir.IntType(32)
 
@@ -46,13 +42,18 @@ def _loader(lanes: int, dtype: Any) -> Any:
     return load
 
 
+def broadcast(context: Any, builder: Any, number: Any, kind: Any, vector: Vector) -> Any:
+    """Code for a number of type `kind` in every lane."""
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, number, kind, vector.dtype), _I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, vector.lanes), None))
+
+
 def _splatter(lanes: int, dtype: Any) -> Any:
     @intrinsic
     def splat(typing: Any, number: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-            first = builder.insert_element(empty, context.cast(builder, arguments[0], number, dtype), _I32(0))
-            return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, lanes), None))
+            return broadcast(context, builder, arguments[0], number, signature.return_type)
 
         return Vector(dtype, lanes)(number), generate
 
@@ -62,6 +63,8 @@ def _splatter(lanes: int, dtype: Any) -> Any:
 load4, splat4 = _loader(4, types.float64), _splatter(4, types.float64)
 load8, splat8 = _loader(8, types.float64), _splatter(8, types.float64)  # also widens float32 arrays
 load16, splat16 = _loader(16, types.float32), _splatter(16, types.float32)
+# Several registers each, so that the CPU can overlap the steps of a long formula.
+load_wide_doubles, load_wide_floats = _loader(32, types.float64), _loader(64, types.float32)
 
 
 @intrinsic
@@ -69,7 +72,8 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         stored = context.get_value_type(Vector(array.dtype, vector.lanes))
         address = _address(context, builder, signature, arguments, stored)
-        builder.store(builder.fptrunc(arguments[2], stored), address, align=4)
+        narrow = array.dtype != vector.dtype
+        builder.store(builder.fptrunc(arguments[2], stored) if narrow else arguments[2], address, align=4)
 
     return types.void(array, index, vector), generate
 
@@ -149,26 +153,3 @@ def prefer_wide_vectors(typing: Any) -> Any:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return types.void(), generate
-
-
-def _define_operator(symbol: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return left(left, right), generate
-
-    def implement(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, Vector) and left == right else None
-
-    overload(symbol)(implement)
-
-
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
-_define_operator(operator.truediv, "fdiv")

@@ -1,0 +1,46 @@
+"""Explicit vectors and prefetching for kernels. LLVM maps them onto whatever the CPU has.
+
+These are numba intrinsics: they can be called only from compiled code, and never check bounds.
+"""
+
+from madam.simd.arithmetic import floor, is_single, sqrt, truncate, where
+from madam.simd.vectors import (
+    lane,
+    load4,
+    load8,
+    load16,
+    load_integers4,
+    load_wide_doubles,
+    load_wide_floats,
+    prefer_wide_vectors,
+    prefetch,
+    splat4,
+    splat8,
+    splat16,
+    store,
+    transpose8,
+    vector,
+)
+
+__all__ = [
+    "floor",
+    "is_single",
+    "lane",
+    "load4",
+    "load8",
+    "load16",
+    "load_integers4",
+    "load_wide_doubles",
+    "load_wide_floats",
+    "prefer_wide_vectors",
+    "prefetch",
+    "splat4",
+    "splat8",
+    "splat16",
+    "sqrt",
+    "store",
+    "transpose8",
+    "truncate",
+    "vector",
+    "where",
+]

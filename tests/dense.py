@@ -1,0 +1,166 @@
+"""Equations 7 to 10 with dense matrices: slow, obvious, and sharing no code with the package."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, toeplitz
+from scipy.special import eval_chebyu, eval_legendre
+
+UNSEEN = -1.6375e30
+
+
+@dataclass
+class Data:
+    pixels: np.ndarray  # (detectors, samples), NESTED at `nside`; -1 flags
+    weights: np.ndarray  # (detectors, samples, nnz)
+    signal: np.ndarray
+    sigma: np.ndarray  # (detectors,) or (detectors, samples)
+    periods: list
+    nside: int
+    fsample: float = 1.0
+
+
+def random_data(seed=0, detectors=4, samples=420, nside=1, periods=(0, 100, 130, 310), gaps=False, paired=True):
+    """Returns the data and psi. Detectors come in orthogonal pairs, and dwell on pixels for a sample or two."""
+    random = np.random.default_rng(seed)
+    pixels = random.integers(0, 12 * nside**2, (detectors, samples))
+    pixels[:, 1:] = np.where(random.random((detectors, samples - 1)) < 0.4, pixels[:, :-1], pixels[:, 1:])
+    psi = random.uniform(0, np.pi, (detectors, samples))
+    for d in range(1, detectors, 2) if paired else ():
+        pixels[d], psi[d] = pixels[d - 1], psi[d - 1] + np.pi / 2
+    weights = np.stack([np.ones_like(psi), np.cos(2 * psi), np.sin(2 * psi)], -1)
+    sky = random.normal(size=(12 * nside**2, 3))
+    drift = np.cumsum(random.normal(size=psi.shape), axis=1) * 0.3
+    signal = np.sum(weights * sky[pixels], -1) + drift + random.normal(size=psi.shape)
+    if gaps:
+        pixels[:2, 150:240] = pixels[-1, :17] = pixels[0, 300:303] = pixels[-1, 100:130] = -1
+    return Data(pixels, weights, signal, random.uniform(0.7, 1.5, detectors), list(periods), nside), psi
+
+
+def knee(sigma, fknee, slope, fmin=0.0, fsample=1.0):
+    return lambda f: sigma**2 / fsample * (np.maximum(f, fmin) / fknee) ** slope
+
+
+def baseline_ranges(periods, samples, length):
+    """(period, start, stop) of each baseline."""
+    edges = [*periods, samples]
+    return [
+        (p, start, min(start + (length or samples), edges[p + 1]))
+        for p in range(len(periods))
+        for start in range(edges[p], edges[p + 1], length or samples)
+    ]
+
+
+def functions(family, order, size):
+    x = (2 * np.arange(size) + 1) / size - 1
+    angle = 2 * np.pi * np.arange(size) / size
+    each = {
+        "legendre": lambda k: eval_legendre(k, x),
+        "polynomial": lambda k: x**k,
+        "chebyshev": lambda k: eval_chebyu(k, x) * (1 - x**2) ** 0.25,
+        "fourier": lambda k: np.sin((k + 1) // 2 * angle) if k % 2 else np.cos(k // 2 * angle),
+    }[family]
+    return np.stack([each(k) for k in range(order + 1)], 1)
+
+
+def inverse_prior(spectrum, duration, size, longest):
+    """C_a⁻¹ of one piece: the Toeplitz matrix of 1/P_a(f), with the mean removed on both sides."""
+    grid = 128
+    while grid < 2 * longest:
+        grid *= 2
+    x = np.abs(np.fft.fftfreq(grid))[1:]
+    power = sum(spectrum(np.abs(x + m) / duration) * np.sinc(x + m) ** 2 for m in range(-3, 3)) / duration
+    kernel = np.fft.ifft(np.append(0, 1 / power)).real
+    centring = np.eye(size) - 1 / size
+    return centring @ toeplitz(kernel[:size]) @ centring
+
+
+def pieces(ranges, occupied, span, duration, breaks=()):
+    """Lists of baseline numbers."""
+    if span == "stream":
+        stream = np.searchsorted(breaks, [start for _, start, _ in ranges], "right")
+        return [np.flatnonzero(stream == s) for s in np.unique(stream)]
+    found = []
+    for period in {p for p, _, _ in ranges}:
+        full = np.array([b for b, (p, _, _) in enumerate(ranges) if p == period and occupied[b]], int)
+        for run in np.split(full, np.flatnonzero(np.diff(full) - 1 >= int(60 / duration) + 1) + 1):
+            found += [np.arange(run[0], run[-1] + 1)] if run.size else []
+    return found
+
+
+def pointing_matrix(data, nside):
+    """(all samples, pixels, nnz)"""
+    pixels, rows = data.pixels.ravel(), data.weights.reshape(data.pixels.size, -1)
+    matrix = np.zeros((pixels.size, 12 * nside**2, rows.shape[1]))
+    good = np.flatnonzero(pixels >= 0)
+    matrix[good, pixels[good] // (data.nside // nside) ** 2] = rows[good]
+    return matrix
+
+
+def sample_weights(data):
+    return np.broadcast_to(np.reshape(data.sigma, (len(data.pixels), -1)) ** -2.0, data.pixels.shape).ravel()
+
+
+def pixel_inverses(matrix, weight, limit, mode=2):
+    inverses = []
+    for block in np.einsum("tpi,t,tpj->pij", matrix, weight, matrix):
+        values = np.linalg.eigvalsh(block)
+        inverse = np.zeros_like(block)
+        if mode == 3 and values[-1] > 0:
+            inverse[0, 0] = 1 / block[0, 0]
+        elif values[-1] > 0 and (mode == 4 or values[0] >= limit * values[-1]):
+            inverse = np.linalg.pinv(block, limit if mode == 4 else 0, hermitian=True)
+        inverses.append(inverse)
+    return np.array(inverses)
+
+
+def bin_map(data, signal, nside, limit=1e-6):
+    """(nnz, pixels)"""
+    matrix, weight = pointing_matrix(data, nside), sample_weights(data)
+    inverses = pixel_inverses(matrix, weight, limit)
+    sky = np.einsum("pij,tpj,t->ip", inverses, matrix, weight * np.nan_to_num(signal).ravel(), optimize=True)
+    return np.where(inverses.any(axis=(1, 2)), sky, UNSEEN)
+
+
+def solve(data, length, *, spectra=None, span="stream", breaks=(), nside_map=None, nside_cross=None, mask=None, pixmode=2, pixlim=1e-3, family="legendre", order=0, damping=0.0):
+    """Returns the amplitudes (detectors, baselines · functions), the cleaned TOD and the map.
+
+    `spectra[d]` is a spectrum, or a list with one for each period.
+    """
+    detectors, samples = data.pixels.shape
+    nside_map, ranges = nside_map or data.nside, baseline_ranges(data.periods, samples, length)
+    one = block_diag(*(functions(family, order, stop - start) for _, start, stop in ranges))
+    spread = block_diag(*[one] * detectors)
+    matrix, weight = pointing_matrix(data, nside_cross or nside_map), sample_weights(data)
+    inverses = pixel_inverses(matrix, weight, pixlim, pixmode)
+    if mask is not None:
+        inverses[mask < 0.5] = 0
+    weight = weight * matrix[:, inverses.any(axis=(1, 2))].any(axis=(1, 2))
+    flat = matrix.reshape(len(matrix), -1)
+    projected = np.diag(weight) - (weight[:, None] * flat) @ block_diag(*inverses) @ (flat.T * weight)
+    normal = np.einsum("tb,t,tb->b", spread, weight, spread)
+    system = spread.T @ projected @ spread + damping * np.diag(normal)
+    constrained = normal > 0
+    for d in range(detectors) if spectra else ():
+        duration, first = length / data.fsample, d * len(ranges)
+        whole = pieces(ranges, np.ones(len(ranges), bool), span, duration, breaks)
+        for piece in pieces(ranges, normal[first:] > 0, span, duration, breaks):
+            spectrum = spectra[d][ranges[piece[0]][0]] if isinstance(spectra[d], list) else spectra[d]
+            system[np.ix_(first + piece, first + piece)] += inverse_prior(spectrum, duration, piece.size, max(map(len, whole)))
+            constrained[first + piece] = True
+    amplitudes = np.linalg.pinv(system, 1e-11, hermitian=True) @ spread.T @ projected @ np.nan_to_num(data.signal).ravel()
+    offset = np.tile(np.eye(order + 1)[0], amplitudes.size // (order + 1)) * constrained
+    if np.abs(system @ offset).max() < 1e-8 * np.abs(system).max():  # a free offset: zero weighted mean
+        amplitudes -= offset * (weight @ spread @ amplitudes) / weight.sum()
+    cleaned = data.signal - (spread @ amplitudes).reshape(detectors, samples)
+    return amplitudes.reshape(detectors, -1), cleaned, bin_map(data, cleaned, nside_map)
+
+
+def assert_close(got, want, tolerance=1e-6):
+    """Relative to the rms; unsolved pixels must be the same ones."""
+    got, want = np.asarray(got), np.asarray(want)
+    assert got.shape == want.shape
+    seen = want > -1e30
+    np.testing.assert_array_equal(got > -1e30, seen)
+    assert seen.any()
+    assert np.sqrt(np.mean((got[seen] - want[seen]) ** 2)) <= tolerance * np.sqrt(np.mean(want[seen] ** 2))
