@@ -26,7 +26,10 @@ class Residuals:
 
     def variances(self) -> dict[str, np.ndarray]:
         """Per component, over the solved pixels. The total is the first three plus twice the covariance."""
-        parts = {name: np.nanmean(getattr(self, name) ** 2, axis=1) for name in ("signal_error", "white", "correlated")}
+        parts = {
+            name: np.nanmean(getattr(self, name) ** 2, axis=1)
+            for name in ("signal_error", "white", "correlated")
+        }
         return parts | {"covariance": np.nanmean(self.white * self.correlated, axis=1)}
 
 
@@ -54,7 +57,10 @@ def split_residual(
     """
     from madam.products.names import KINDS
 
-    quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {"write_map": False, "write_tod": False}
+    quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {
+        "write_map": False,
+        "write_tod": False,
+    }
 
     def mapped(components: Sequence[str], **changes: Any) -> madam.Result:
         return madam.run(parameters, keep=["maps"], **(settings | quiet | changes), tod=list(components))
@@ -64,7 +70,9 @@ def split_residual(
     if signal:
         sky = mapped(signal)
         error = _without_monopole(_solved(sky.destriped) - _solved(sky.binned))
-    return Residuals(error, binned_white, _without_monopole(_solved(noise.destriped) - binned_white), len(noise.residuals))
+    return Residuals(
+        error, binned_white, _without_monopole(_solved(noise.destriped) - binned_white), len(noise.residuals)
+    )
 
 
 def angular_spectra(sky: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ class Data:
     fsample: float = 1.0
 
 
-def random_data(seed=0, detectors=4, samples=420, nside=1, periods=(0, 100, 130, 310), gaps=False, paired=True):
+def random_data(
+    seed=0, detectors=4, samples=420, nside=1, periods=(0, 100, 130, 310), gaps=False, paired=True
+):
     """Returns the data and psi. Detectors come in orthogonal pairs, and dwell on pixels for a sample or two."""
     random = np.random.default_rng(seed)
     pixels = random.integers(0, 12 * nside**2, (detectors, samples))
@@ -122,7 +124,22 @@ def bin_map(data, signal, nside, limit=1e-6):
     return np.where(inverses.any(axis=(1, 2)), sky, UNSEEN)
 
 
-def solve(data, length, *, spectra=None, span="stream", breaks=(), nside_map=None, nside_cross=None, mask=None, pixmode=2, pixlim=1e-3, family="legendre", order=0, damping=0.0):
+def solve(
+    data,
+    length,
+    *,
+    spectra=None,
+    span="stream",
+    breaks=(),
+    nside_map=None,
+    nside_cross=None,
+    mask=None,
+    pixmode=2,
+    pixlim=1e-3,
+    family="legendre",
+    order=0,
+    damping=0.0,
+):
     """Returns the amplitudes (detectors, baselines · functions), the cleaned TOD and the map.
 
     `spectra[d]` is a spectrum, or a list with one for each period.
@@ -146,9 +163,16 @@ def solve(data, length, *, spectra=None, span="stream", breaks=(), nside_map=Non
         whole = pieces(ranges, np.ones(len(ranges), bool), span, duration, breaks)
         for piece in pieces(ranges, normal[first:] > 0, span, duration, breaks):
             spectrum = spectra[d][ranges[piece[0]][0]] if isinstance(spectra[d], list) else spectra[d]
-            system[np.ix_(first + piece, first + piece)] += inverse_prior(spectrum, duration, piece.size, max(map(len, whole)))
+            system[np.ix_(first + piece, first + piece)] += inverse_prior(
+                spectrum, duration, piece.size, max(map(len, whole))
+            )
             constrained[first + piece] = True
-    amplitudes = np.linalg.pinv(system, 1e-11, hermitian=True) @ spread.T @ projected @ np.nan_to_num(data.signal).ravel()
+    amplitudes = (
+        np.linalg.pinv(system, 1e-11, hermitian=True)
+        @ spread.T
+        @ projected
+        @ np.nan_to_num(data.signal).ravel()
+    )
     offset = np.tile(np.eye(order + 1)[0], amplitudes.size // (order + 1)) * constrained
     if np.abs(system @ offset).max() < 1e-8 * np.abs(system).max():  # a free offset: zero weighted mean
         amplitudes -= offset * (weight @ spread @ amplitudes) / weight.sum()

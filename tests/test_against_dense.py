@@ -16,8 +16,15 @@ FKNEE, SLOPE = np.array([0.05, 0.1, 0.02, 0.05]), np.array([-1.7, -1.0, -2.0, -1
 
 def run(data, psi, length, **settings):
     pointing = {"pixels": data.pixels} if "theta" not in settings else {}
-    defaults = {"nside_map": data.nside, "cglimit": 1e-24, "base_first": length or "period", "sigma": data.sigma}
-    result = madam.make_maps(data.signal, fsample=data.fsample, psi=psi, periods=data.periods, **pointing, **defaults | settings)
+    defaults = {
+        "nside_map": data.nside,
+        "cglimit": 1e-24,
+        "base_first": length or "period",
+        "sigma": data.sigma,
+    }
+    result = madam.make_maps(
+        data.signal, fsample=data.fsample, psi=psi, periods=data.periods, **pointing, **defaults | settings
+    )
     assert result.converged
     return result
 
@@ -36,7 +43,20 @@ def compare(result, truth):
 
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize("span, length", [(None, 7), (None, 15), (None, 45), (None, None), ("stream", 1), ("stream", 7), ("period", 1), ("period", 7), ("period", 45)])
+@pytest.mark.parametrize(
+    "span, length",
+    [
+        (None, 7),
+        (None, 15),
+        (None, 45),
+        (None, None),
+        ("stream", 1),
+        ("stream", 7),
+        ("period", 1),
+        ("period", 7),
+        ("period", 45),
+    ],
+)
 def test_matches_dense_solve(span, length, masked, gaps, tmp_path):
     data, psi = random_data(gaps=gaps, detectors=3 if length == 1 else 4)
     settings, spectra = with_prior(data) if span else ({}, None)
@@ -108,7 +128,9 @@ def test_good_baseline_fraction_drops_samples_from_the_map_too():
 def test_flag_by_horn_and_horn_weights():
     data, psi = random_data()
     data.signal[0, 20:26] = np.nan
-    result = run(data, psi, 10, flag_by_horn=True, mode_detweight=2, names=["LFI27M", "LFI27S", "D0A-150", "D0B-150"])
+    result = run(
+        data, psi, 10, flag_by_horn=True, mode_detweight=2, names=["LFI27M", "LFI27S", "D0A-150", "D0B-150"]
+    )
     data.pixels[:2, 20:26] = -1
     sigma = np.sqrt(np.mean(data.sigma.reshape(2, 2) ** 2, axis=1)).repeat(2)
     compare(result, dense.solve(replace(data, sigma=sigma), 10))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from madam import buffers
-from madam.compiled import kernel
+from madam.compiled import inline, kernel
 from madam.destripe.lanes import LANES, from_lanes, to_lanes
 from madam.destripe.pieces import own_part, split_evenly
 from madam.parallel.workers import Workers
@@ -55,9 +55,25 @@ def fit_exponentials(taps: np.ndarray, normal: float) -> np.ndarray:
     return best
 
 
+@inline
+def _stiffen_cuts(data: np.ndarray, sizes: np.ndarray, fit: np.ndarray, cuts: np.ndarray) -> None:
+    """Add the coupling lost at a cut to the diagonal beside it, so that no eigenvalue of K̃⁻¹K rises above 1."""
+    for lane in range(LANES):
+        for term in range(1, 4):
+            pole = fit[3 + term, lane]
+            lost = -fit[term, lane] / (1 - pole)
+            for i in range(sizes[lane] if cuts[lane] else 0):
+                data[LANES * i + lane] += lost * (cuts[lane] & 1)
+                data[LANES * (sizes[lane] - 1 - i) + lane] += lost * (cuts[lane] >> 1)
+                lost *= pole
+                if abs(lost) < 1e-9 * fit[0, lane]:
+                    break
+
+
 @kernel
 def _factorise(
     normals: np.ndarray,
+    cuts: np.ndarray,
     spans: np.ndarray,
     fits: np.ndarray,
     edges: np.ndarray,
@@ -68,6 +84,7 @@ def _factorise(
     for g in range(len(spans)):
         rows, fit, out = edges[g + 1] - edges[g], fits[g], factors[FACTORS * edges[g] :]
         to_lanes(normals, spans[g], np.zeros(LANES), data, LANES, rows)
+        _stiffen_cuts(data, spans[g, 2], fit, cuts[LANES * g :])
         u1, u2, u3, r1, r2, r3 = (
             load8(fit, 8),
             load8(fit, 16),
@@ -164,6 +181,7 @@ class Smoother:
         order = np.concatenate([order, order[-1:].repeat(spare)])
         which, starts, sizes = which[order], starts[order], (stops - starts)[order]
         sizes[order.size - spare :] = 0
+        cuts = (starts > pieces["start"][which]) + 2 * (starts + sizes < pieces["stop"][which])
         starts = starts + pieces["detector"][which] * count
         spans = np.stack([starts, np.zeros_like(sizes), sizes]).reshape(3, -1, LANES)
         self._spans = np.ascontiguousarray(spans.transpose(1, 0, 2))
@@ -177,7 +195,15 @@ class Smoother:
         self._products, self._mean_gains = np.zeros(sizes.size), np.zeros(sizes.size)
 
         flat = normals.reshape(-1)
-        workers.each(lambda worker: _factorise(flat, *self._share(worker), self._data[worker], self._factors))
+        workers.each(
+            lambda worker: _factorise(
+                flat,
+                cuts[LANES * self._shares[worker] :],
+                *self._share(worker),
+                self._data[worker],
+                self._factors,
+            )
+        )
         # The prior leaves a whole piece's mean free, while the factors tie its ends to zero.
         # This gain on the mean makes up the difference.
         self._run(flat, None)
@@ -185,7 +211,7 @@ class Smoother:
         hits = np.zeros(sizes.size)
         if rising.size:  # between blocks there are only empty baselines
             hits[rising] = np.add.reduceat(flat, starts[rising])
-        whole = (sizes == (pieces["stop"] - pieces["start"])[which]) & (hits > 0)
+        whole = (cuts == 0) & (hits > 0)
         self._mean_gains[whole] = np.maximum(hits - self._products, 0)[whole] / hits[whole] ** 2
 
     def _share(self, worker: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,0 +1,108 @@
+"""Runs of the `madam` command on the paper's simulation. A finished run is kept, and an interrupted one resumes."""
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import yaml
+from astropy.io import fits
+
+from madam.analysis import Residuals
+
+ENVIRONMENT = dict(os.environ, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+NOISE, SKY = ["white", "oof"], ["cmb", "galaxy"]
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    summary: dict
+
+    def sky(self, name: str) -> np.ndarray:
+        """In µK, and NaN where unsolved."""
+        data = fits.getdata(self.folder / f"{name}.fits", 1)
+        values = np.array([data[column] for column in data.names], float)
+        return np.where(values < -1e30, np.nan, 1e6 * values)
+
+    @property
+    def steps(self) -> int:
+        return max(solve["steps"] for solve in self.summary["solves"])
+
+    @property
+    def gigabytes(self) -> float:
+        return self.summary["resources"]["peak_bytes"] / 1e9
+
+    @property
+    def cpu_hours(self) -> float:
+        return self.summary["resources"]["cpu_seconds"] / 3600
+
+
+@dataclass(frozen=True)
+class Runner:
+    work: Path
+    ranks: int
+    scale: int
+    sky_nside: int | None = None
+
+    @property
+    def simulator(self) -> dict:
+        return {"scale": self.scale} | ({"sky_nside": self.sky_nside} if self.sky_nside else {})
+
+    def run(self, tod: list[str], **settings: object) -> Run:
+        words = [
+            f"scale{self.scale}",
+            *tod,
+            *(
+                f"{key}={Path(str(value)).stem if key == 'file_inmask' else value}"
+                for key, value in settings.items()
+            ),
+        ]
+        folder = self.work / "-".join(words).replace(" ", "")
+        summary = folder / "destriped_summary.yaml"
+        if not summary.exists():
+            print(f"Running {folder.name}", flush=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            common = {
+                "simulator": self.simulator,
+                "tod": tod,
+                "nside_map": 512 // self.scale,
+                "path_output": str(folder),
+            }
+            outputs = {
+                "file_map": "!destriped.fits",
+                "file_binmap": "!binned.fits",
+                "checkpoint_interval": "20 min",
+            }
+            (folder / "run.yaml").write_text(yaml.safe_dump(common | outputs | settings))
+            command = [
+                shutil.which("mpirun", path=ENVIRONMENT["PATH"]),
+                "-n",
+                str(self.ranks),
+                sys.executable,
+                "-m",
+                "madam",
+                folder / "run.yaml",
+            ]
+            with open(folder / "log.txt", "a") as log:
+                if subprocess.run(
+                    command, env=ENVIRONMENT, stdout=log, stderr=log, stdin=subprocess.DEVNULL
+                ).returncode:
+                    sys.exit(f"The run failed: see {log.name}")
+        return Run(folder, yaml.safe_load(summary.read_text()))
+
+    def white(self) -> np.ndarray:
+        return self.run(["white"], kfirst=False).sky("binned")
+
+    def residuals(self, with_signal: bool = False, **settings: object) -> tuple[Residuals, Run]:
+        """In µK, with the run on noise."""
+        noise = self.run(NOISE, **settings)
+        white, sky = self.white(), self.run(SKY, **settings) if with_signal else None
+        error = sky.sky("destriped") - sky.sky("binned") if sky else 0 * white
+        correlated = noise.sky("destriped") - white
+        for each in (error, correlated):
+            each[0] -= np.nanmean(each[0])
+        return Residuals(error, white, correlated, noise.steps), noise
