@@ -80,6 +80,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         arguments = ["run", *arguments]
     options = _parser().parse_args(arguments or ["--help"])
     if options.command == "report":
+        launch.load_mpi()
         from madam.report.page import write_report
 
         print(f"Wrote {write_report(options.summary, options.output)}")

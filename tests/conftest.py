@@ -45,3 +45,18 @@ def mpirun():
         return process
 
     return run
+
+
+@pytest.fixture
+def survey(tmp_path):
+    from surveys import make_survey
+
+    return make_survey(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def truth():
+    """The dense solution of `survey` with its own parameter file: amplitudes, cleaned TOD and map."""
+    import dense
+
+    return dense.solve(dense.random_data()[0], 7)

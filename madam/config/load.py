@@ -219,4 +219,5 @@ def as_plain(settings: Settings) -> dict[str, Any]:
         return value if value is None or type(value) in (bool, int, float, str) else str(value)
 
     result = {name: plain(getattr(settings, name)) for name in KEYS if name != "realisation"}
+    result["memory_limit"] = settings.memory_limit and f"{settings.memory_limit} B"
     return result | {f"realisation_{number}": list(names) for number, names in settings.realisation}

@@ -35,19 +35,24 @@ def _wrong_launcher(ranks: int, library: str) -> InputError:
     )
 
 
-def world() -> Any:
-    """MPI's COMM_WORLD, after checking that it is the one the launcher made."""
-    started = "mpi4py.MPI" in sys.modules
+def load_mpi() -> Any:
+    """mpi4py's MPI module, without starting MPI."""
     try:
         import mpi4py
 
-        if not started:
+        if "mpi4py.MPI" not in sys.modules:
             mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         raise InputError(
             "No MPI library was found. Run `pip install mpich`, or on a cluster load its MPI module."
         ) from None
+    return MPI
+
+
+def world() -> Any:
+    """MPI's COMM_WORLD, after checking that it is the one the launcher made."""
+    MPI = load_mpi()
     library = " ".join(MPI.Get_library_version().strip("\0").split(",")[0].splitlines()[0].split())
     ranks = (launched_as() or (1, 0))[0]
     if not MPI.Is_initialized():

@@ -28,7 +28,7 @@ def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
 def _renumber(pixels: np.ndarray, bits: int, moves: np.ndarray) -> np.ndarray:
     local = np.empty_like(pixels)
     for i in range(pixels.size):
-        local[i] = pixels[i] + moves[np.uint64((pixels[i] >> bits) + 1)]
+        local[i] = pixels[i] + moves[np.uint64((pixels[i] >> (bits & 31)) + 1)]
     return local
 
 

@@ -92,7 +92,7 @@ def _from_probes(job: Job, source: Source, plan: Plan, ranks: int) -> Shape:
             baselines = np.searchsorted(edges, np.arange(pixels.size), "right")
             coarse = pixels >> 2 * (nside.bit_length() - settings.nside_cross.bit_length())
             entries, samples = (
-                entries + np.unique(baselines << 32 | coarse & 0xFFFFFFFF).size,
+                entries + np.unique((baselines << 32) + coarse).size,
                 samples + pixels.size,
             )
             found.append(np.unique(pixels[pixels >= 0]))

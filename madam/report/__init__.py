@@ -1,0 +1,1 @@
+"""`madam report`: one self-contained HTML page from a run's summary."""

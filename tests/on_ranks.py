@@ -1,0 +1,152 @@
+"""Run by test_ranks.py under mpirun: many cases in one start, on communicators of 1 to all ranks."""
+
+import sys
+from pathlib import Path
+
+import dense
+import numpy as np
+from calls import arguments, total_psd
+from dense import assert_close, knee, random_data
+from mpi4py import MPI
+from surveys import make_survey, read_map
+
+import libmadam_wrapper as wrapper
+import madam
+
+world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+
+
+def files(comm):
+    def prepare():
+        survey = make_survey(folder, nside=2)
+        survey.data.pixels[:2, 150:240] = -1
+        survey.data.signal[:2, 150:240] = np.nan
+        survey.write_tod()
+        (folder / "one.txt").write_text("1\n1 420\n")
+        return survey
+
+    survey = comm.bcast(prepare() if comm.rank == 0 else None)
+    cases = [
+        ({"write_tod": True}, {"length": 7}),
+        (
+            {"base_first": "period", "nside_cross": 1},
+            {"length": None, "nside_cross": 1},
+        ),  # fewer baselines than ranks
+        ({"kfilter": True, "base_first": 2, "nthreads": 2}, {"length": 2, "spectra": survey.spectra}),
+        (
+            {"kfilter": True, "prior_span": "period", "base_first": 3},
+            {"length": 3, "spectra": survey.spectra, "span": "period"},
+        ),
+        (
+            {"kfilter": True, "prior_span": "period", "file_pntperiod": folder / "one.txt"},
+            {"length": 7, "spectra": survey.spectra, "span": "period"},
+        ),
+    ]
+    for number, (settings, same) in enumerate(cases):
+        out = folder / f"out-{comm.size}-{number}"
+        result = madam.run(
+            folder / "run.par",
+            comm=comm,
+            keep=["maps"],
+            info=0,
+            nside_map=2,
+            path_output=out,
+            file_base="b.fits",
+            **settings,
+        )
+        if comm.rank == 0:
+            survey.data.periods = [0] if "file_pntperiod" in settings else survey.data.periods
+            amplitudes, cleaned, sky = dense.solve(survey.data, **same)
+            assert_close(result.destriped, sky)
+            assert_close(read_map(out / "map.fits"), sky)
+            assert_close(list(madam.read_baselines(out / "b.fits").values()), amplitudes)
+            if "write_tod" in settings:
+                from astropy.io import fits
+
+                assert_close(fits.getdata(out / "22b_1_destriped.fits")["signal"], cleaned[3, 130:310])
+
+
+def long_streams(comm):
+    """Longer than the kernel's reach and than a block of the preconditioner; one detector; split-mode."""
+    common = {
+        "simulator": {"scale": 64, "periods": 24, "gaps": 0.1},
+        "nside_map": 4,
+        "base_first": "4 samples",
+        "kfilter": True,
+        "cglimit": 1e-20,
+        "info": 0,
+        "path_output": folder,
+    }
+    for settings in (
+        {},
+        {"detector": "19a", "temperature_only": True, "recompute_pointing": "always"},
+        {"noloops_time": 3, "pixmode_cross": 3},
+    ):
+        result = madam.run(comm=comm, keep=["maps"], tod=["white", "oof"], **common | settings)
+        if comm.rank == 0:
+            assert_close(
+                result.destriped,
+                madam.run(
+                    comm=MPI.COMM_SELF, keep=["maps"], tod=["white", "oof"], **common | settings
+                ).destriped,
+            )
+
+
+def arrays(comm):
+    data, _ = random_data(gaps=True)
+    spectra = [total_psd(1.0, knee(1, 0.05, -2))[1]] * 4
+    by_time = [(None, 0, 130), (None, 130, 130), (None, 130, 310), ([], 0, 0), (None, 310, 420)]
+    by_detector = [([0], 0, 420), ([1, 3], 0, 100), ([2], 0, 420), ([], 0, 420), ([1, 3], 100, 420)]
+    for shares in (by_time, by_detector):
+        for span in ("period", "stream"):
+            own = arguments(data, *shares[comm.rank])
+            pars = {
+                "base_first": 7,
+                "nside_map": 1,
+                "cglimit": 1e-24,
+                "info": 0,
+                "path_output": folder,
+                "file_root": "!a",
+                "kfilter": True,
+                "prior_span": span,
+            }
+            wrapper.destripe(
+                comm,
+                pars
+                | {
+                    "write_base": True,
+                    "write_leakmatrix": True,
+                    "bin_subsets": True,
+                    "detset": ["s: d0, d3"],
+                },
+                **own,
+            )
+            if comm.rank == 0:
+                amplitudes, _, sky = dense.solve(data, 7, spectra=spectra, span=span)
+                assert_close(read_map(folder / "a_map.fits"), sky)
+                stored = madam.read_baselines(folder / "a_base.fits")
+                assert_close([stored[f"d{d}"] for d in range(4)], amplitudes)
+                assert_close(
+                    sum(read_map(folder / f"a_leakmatrix_d{d}.fits") for d in range(4)),
+                    np.eye(3).reshape(9, 1).repeat(12, 1),
+                )
+    for name in ("pixels", "weights"):
+        own = arguments(data, *by_time[comm.rank])
+        if comm.rank == 2:
+            own[name][-1] = -7
+        try:
+            wrapper.destripe(comm, pars, **own)
+        except madam.InputError as error:
+            assert "'d3'" in str(error) and len(set(comm.allgather(str(error)))) == 1
+        else:
+            raise AssertionError("no error")
+
+
+case = globals()[sys.argv[2]]
+for size in map(int, sys.argv[3:]):
+    team = world.Split(int(world.rank < size), -world.rank)  # not COMM_WORLD, and in reverse order
+    if world.rank < size:
+        case(team)
+    world.Barrier()
+if world.rank == 0:
+    print("all cases ran")

@@ -1,0 +1,169 @@
+"""Checkpoints, stored baselines and split-mode."""
+
+import os
+import random
+import signal
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import dense
+import numpy as np
+import pytest
+from astropy.io import fits
+from conftest import ENVIRONMENT, mpi_command
+from dense import assert_close
+from surveys import read_map
+
+import madam
+from madam.steps import solving
+
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture
+def signal_at(monkeypatch):
+    """Sends this process a real signal when the run has taken that many more CG steps."""
+
+    def arm(steps, number=signal.SIGTERM):
+        countdown = iter(range(steps - 1, -(10**6), -1))
+        monkeypatch.setattr(solving, "_show_step", lambda *_: next(countdown) or os.kill(os.getpid(), number))
+
+    return arm
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_saves_the_state_and_a_rerun_goes_on(survey, truth, signal_at, number):
+    survey.run(path_output="out")
+    steps = fits.getval(survey.folder / "out/map.fits", "CGSTEPS")
+    signal_at(5, number)
+    assert "after CG step 5" in survey.refusal(code=4)
+    code, output = survey.command("run.par")
+    assert code == 0 and "Resuming after step 5" in output
+    assert_close(read_map(survey.folder / "out/map.fits"), truth[2])
+    assert (
+        abs(fits.getval(survey.folder / "out/map.fits", "CGSTEPS") - steps) <= 1
+        and "map.checkpoint" not in survey.outputs()
+    )
+
+
+def test_a_checkpoint_from_other_data_or_settings_is_refused(survey, signal_at):
+    signal_at(3)
+    survey.refusal(code=4, kfilter="T")
+    assert "kfilter was True" in survey.refusal()
+    survey.edit("survey.sim", "-1.7 0.05", "-1.7 0.06")
+    assert "other data, noise" in survey.refusal(kfilter="T")
+    survey.edit("survey.sim", "-1.7 0.06", "-1.7 0.05")
+    survey.angles[2, 0, 9] += 0.1
+    survey.write_pointing()
+    assert "other data" in survey.refusal(kfilter="T")
+    survey.angles[2, 0, 9] -= 0.1
+    survey.write_pointing()
+    survey.data.signal[2, 77] += 0.01
+    survey.write_tod()
+    assert "other data" in survey.refusal(kfilter="T")
+    state = survey.folder / "out/map.checkpoint/state-main.fits"
+    state.write_bytes(state.read_bytes()[:-3000])
+    assert "not a whole baseline file" in survey.refusal(kfilter="T")
+
+
+@pytest.mark.parametrize("settings", [{"noloops_time": 3, "pixmode_cross": 3}, {"nsubchunk": 2}])
+def test_finished_parts_are_not_repeated(survey, signal_at, settings):
+    expected = survey.run(**settings)
+    first = madam.run(survey.folder / "out/map_summary.yaml", info=0).summary
+    import yaml
+
+    signal_at(yaml.safe_load(first.read_text())["solves"][0]["steps"] + 2)
+    survey.refusal(code=4, **settings)
+    code, output = survey.command("run.par", *(f"--set={key}={value}" for key, value in settings.items()))
+    assert code == 0 and output.count("an earlier run finished it") == 1 and "Resuming after step 2" in output
+    assert_close(read_map(survey.folder / "out/map.fits"), expected)
+
+
+def test_killed_twenty_times_at_random(tmp_path):
+    """SIGKILL, at a random time after the run has saved, on a random number of ranks."""
+    settings = "simulator: {scale: 64, periods: 30}\ntod: [white, oof]\nnside_map: 4\nbase_first: 4\ncglimit: 1e-22\nfile_map: '!map.fits'\n"
+    (tmp_path / "run.yaml").write_text(settings + f"path_output: {tmp_path}\ncheckpoint_interval: 1 ms\n")
+    expected = madam.run(tmp_path / "run.yaml", keep=["maps"], file_map=None, info=0).destriped
+    slow = "import os, time; from madam import cli; from madam.parallel import launch; launch.world(); from madam.steps import solving\n"
+    slow += "os.write(1, f'pid {os.getpid()}\\n'.encode()); show = solving._show_step; solving._show_step = lambda *a: (show(*a), time.sleep(0.03))\n"
+    chance, resumed = random.Random(0), []
+    for _ in range(20):
+        command = mpi_command(chance.choice([1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
+        with subprocess.Popen(
+            command,
+            cwd=tmp_path,
+            env=ENVIRONMENT,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        ) as process:
+            lines = []
+            for line in process.stdout:
+                lines.append(line.split())
+                if "Saved the state" in line:
+                    break
+            time.sleep(chance.uniform(0, 0.06))
+            for pid in (int(words[1]) for words in lines if words[:1] == ["pid"]):
+                os.kill(pid, signal.SIGKILL)
+        resumed += [int(words[3]) for words in lines if words[:1] == ["Resuming"]]
+        assert not (tmp_path / "map.fits").exists()
+    assert len(resumed) == 19 and resumed == sorted(set(resumed))
+    final = madam.run(
+        tmp_path / "run.yaml", keep=["maps"], checkpoint=True, checkpoint_interval="1 h", info=0
+    )
+    assert_close(final.destriped, expected)
+    assert sorted(os.listdir(tmp_path)) == ["map.fits", "map_summary.yaml", "run.yaml"]
+
+
+def test_stored_baselines_are_applied_or_improved(survey, truth):
+    survey.run(file_base="b.fits")
+    code, output = survey.command("run.par", "--set=file_base_apply=out/b.fits", "--set=detector=22b,19a")
+    assert code == 0 and "Solving" not in output
+    survey.data.pixels[1:3] = -1
+    assert_close(read_map(survey.folder / "out/map.fits"), dense.bin_map(survey.data, truth[1], 1))
+    cold = (
+        survey.run(cglimit=1e-8, file_base="rough.fits"),
+        fits.getval(survey.folder / "out/map.fits", "CGSTEPS"),
+    )
+    survey.run(cglimit=1e-10, file_base_guess="out/rough.fits")
+    assert fits.getval(survey.folder / "out/map.fits", "CGSTEPS") < cold[1]
+    assert_close(survey.run(file_base_guess="out/rough.fits"), truth[2])
+    assert "its base_first is 7 samples" in survey.refusal(file_base_apply="out/b.fits", base_first=8)
+    assert "periods or time range differ" in survey.refusal(file_base_guess="out/b.fits", file_pntperiod="")
+
+
+def test_split_mode_against_dense_solves(survey):
+    data, cleaned = survey.data, []
+    for start, stop, periods in ((0, 130, [0, 100]), (130, 420, [0, 180])):
+        own = slice(start, stop)
+        part = replace(
+            data,
+            pixels=data.pixels[:, own],
+            weights=data.weights[:, own],
+            signal=data.signal[:, own],
+            periods=periods,
+        )
+        cleaned.append(dense.solve(part, 7, spectra=survey.spectra)[1])
+    first = replace(data, signal=np.hstack(cleaned))
+    assert_close(survey.run(noloops_time=2, kfilter="T", ksecond="F"), dense.bin_map(data, first.signal, 1))
+    expected = dense.solve(first, 70)[2]
+    assert_close(survey.run(noloops_time=2, kfilter="T", base_second="70 s", file_base="b.fits"), expected)
+    assert_close(survey.run(file_base_apply="out/b.fits"), expected)
+    assert survey.outputs() == ["b.fits", "map.fits", "map_summary.yaml"]
+
+
+def test_files_stored_by_format_version_1_still_open(survey, truth):
+    """tests/stored holds files as that version wrote them. Never regenerate them."""
+    assert_close(survey.run(file_base_apply=STORED / "baselines-v1.fits"), truth[2])
+    (survey.folder / "out/map.checkpoint").mkdir()
+    (survey.folder / "out/map.checkpoint/state-main.fits").write_bytes(
+        (STORED / "checkpoint-v1.fits").read_bytes()
+    )
+    assert "Resuming after step 4" in survey.command("run.par")[1]
+    assert_close(read_map(survey.folder / "out/map.fits"), truth[2])
+    later = survey.folder / "later.fits"
+    later.write_bytes((STORED / "baselines-v1.fits").read_bytes())
+    fits.setval(later, "FMTVERS", value=99)
+    assert "later release" in survey.refusal(file_base_apply=later)
