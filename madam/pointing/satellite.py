@@ -1,6 +1,6 @@
 """Detector pointing from a satellite's attitude, sampled at even steps, and the focal plane.
 
-The samples between steps are worked out in single precision, which is three times faster and good to 0.2″.
+The samples between steps are worked out in single precision, which is twice as fast and good to 0.3″.
 """
 
 import math

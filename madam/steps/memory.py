@@ -79,22 +79,21 @@ def _from_probes(job: Job, source: Source, plan: Plan, ranks: int) -> Shape:
 
     def probe(first: float, last: float) -> list[np.ndarray]:
         nonlocal entries, samples
-        found = []
+        found, short = [], min(CHUNK_SAMPLES // 4, int(last - first) // PROBES + 1)
         for k in range(PROBES):
-            at = grid.start_of(grid.holding(int(first + (last - first) * (k + 0.5) / PROBES)))
-            span = min(
-                max(min(CHUNK_SAMPLES // 4, int(last - first) // PROBES), shape.longest), LONGEST_CHUNK
+            at, detector = (
+                int(first + (last - first) * (k + 0.5) / PROBES),
+                everyone[k * 7919 % len(everyone)],
             )
-            pixels = source.pointing(
-                everyone[k * 7919 % len(everyone)], at, min(at + span, stop), nside
-            ).pixels
-            edges = grid.edges(grid.holding(at), grid.holding(at + pixels.size - 1)) - at
-            baselines = np.searchsorted(edges, np.arange(pixels.size), "right")
-            coarse = pixels >> 2 * (nside.bit_length() - settings.nside_cross.bit_length())
-            entries, samples = (
-                entries + np.unique((baselines << 32) + coarse).size,
-                samples + pixels.size,
-            )
+            if k % 16 == 8:  # a few cover whole baselines
+                at = grid.start_of(grid.holding(at))
+                end = min(at + min(max(short, shape.longest), LONGEST_CHUNK), stop)
+                pixels = source.pointing(detector, at, end, settings.nside_cross).pixels
+                baselines = np.searchsorted(
+                    grid.edges(grid.holding(at), grid.holding(end - 1)), np.arange(at, end), "right"
+                )
+                entries, samples = entries + np.unique((baselines << 32) + pixels).size, samples + pixels.size
+            pixels = source.pointing(detector, at, min(at + short, stop), nside).pixels
             found.append(np.unique(pixels[pixels >= 0]))
         return found
 

@@ -15,6 +15,11 @@ from madam.analysis import Residuals
 
 ENVIRONMENT = dict(os.environ, PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 NOISE, SKY = ["white", "oof"], ["cmb", "galaxy"]
+SHORT = {"base_first": "0.625 s", "kfilter": True}
+
+
+def rms(residuals: Residuals, part: str) -> list[str]:
+    return [f"{value:.2f}" for value in np.sqrt(residuals.variances()[part])]
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,7 @@ class Runner:
                 "file_binmap": "!binned.fits",
                 "checkpoint_interval": "20 min",
             }
+            outputs |= {"file_base": "!baselines.fits"} if self.scale == 16 and tod == NOISE else {}
             (folder / "run.yaml").write_text(yaml.safe_dump(common | outputs | settings))
             command = [
                 shutil.which("mpirun", path=ENVIRONMENT["PATH"]),

@@ -1,0 +1,147 @@
+"""Sections 7.1 and 8 at 1/16 scale: baseline length, destriping resolution, masks and split-mode."""
+
+from argparse import Namespace
+
+import healpy
+import numpy as np
+from matplotlib.figure import Figure
+from runs import SHORT, Runner, rms
+
+from madam.simulate import sky
+from madam.simulate.survey import read_survey
+
+# Table 1's CG steps by baseline length in seconds; None where the paper lists no run.
+WITHOUT_PRIOR = {
+    3600: 17,
+    3000: None,
+    2400: None,
+    2100: None,
+    1800: None,
+    1500: None,
+    1200: None,
+    1020: None,
+    900: None,
+    780: None,
+    600: 17,
+    60: 17,
+    20: None,
+    10: 30,
+    5: None,
+    2.5: 87,
+    1.25: 131,
+}
+WITH_PRIOR = {60: 17, 10: 24, 2.5: 30, 1.25: 32, 0.625: 33, 0.21: 36}
+# Table 2: signal error and CRN in I, by nside_cross / nside_map and the masked percentage.
+TABLE_2 = {
+    (1, 0): (0.264, 3.46),
+    (1, 5): (0.076, 3.50),
+    (1, 10): (0.077, 3.54),
+    (2, 0): (0.153, 3.58),
+    (4, 0): (0.045, 3.68),
+    (4, 5): (0.026, 3.72),
+}
+SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 4: 29.9, 8: 16.7, 61: 5.7}
+
+
+def sixteenth(options: Namespace) -> Runner:
+    return Runner(options.work.absolute(), options.ranks, 16, sky_nside=512)
+
+
+def baseline_length(options: Namespace) -> list[list]:
+    runner, figure = sixteenth(options), Figure(figsize=(11, 3.8), layout="constrained")
+    rows: list[list] = [["baseline (s)", "prior", "steps", "paper's steps", "CRN in I (µK)", "in Q"]]
+    every, long = figure.subplots(1, 2)
+    for label, lengths, settings in (
+        ("none", WITHOUT_PRIOR, {}),
+        ("stream", WITH_PRIOR, {"kfilter": True}),
+        ("period", {0.625: None}, {"kfilter": True, "prior_span": "period"}),
+    ):
+        results = [runner.residuals(base_first=f"{length} s", **settings)[0] for length in lengths]
+        rows += [
+            [length, label, each.steps, steps or "", *rms(each, "correlated")[:2]]
+            for (length, steps), each in zip(lengths.items(), results, strict=True)
+        ]
+        variances = np.array([each.variances()["correlated"] for each in results])
+        for k, colour in enumerate(("C0", "C1")):
+            style = {"none": ".:", "stream": ".-", "period": "x"}[label]
+            every.loglog(
+                list(lengths), variances[:, k], style, color=colour, label=f"{'IQ'[k]}, prior: {label}"
+            )
+            if label == "none":
+                long.plot(np.array(list(lengths))[:11] / 60, variances[:11, k], style, color=colour)
+    every.set(xlabel="baseline length (s)", ylabel="CRN variance (µK²)")
+    long.set(
+        xlabel="baseline length (min)",
+        xticks=[10, 15, 20, 30, 40, 50, 60],
+        title="Lengths that divide the hour do best",
+    )
+    every.legend(ncols=3, fontsize=8)
+    figure.savefig(options.figures / "baseline_length.png", dpi=90)
+    return rows
+
+
+def resolution_and_mask(options: Namespace) -> list[list]:
+    runner = sixteenth(options)
+    rows: list[list] = [
+        [
+            "nside_cross",
+            "mask",
+            "signal error in I (µK)",
+            "paper",
+            "CRN in I (µK)",
+            "paper",
+            "CRN + 2 × covariance with white (µK²)",
+        ]
+    ]
+    galaxy = sky.galaxy(read_survey({"scale": 16})).reshape(12 * 32**2, -1).mean(axis=1)
+    curves = {}
+    for ratio, percent in [(1 / 16, 0), (1 / 8, 0), (1 / 2, 0), *TABLE_2]:
+        settings = SHORT | ({} if ratio == 1 else {"nside_cross": int(32 * ratio)})
+        if percent:
+            settings["file_inmask"] = str(runner.work / f"mask{percent}.fits")
+            healpy.write_map(
+                settings["file_inmask"],
+                galaxy < np.percentile(galaxy, 100 - percent),
+                nest=True,
+                coord="E",
+                dtype=np.int16,
+                overwrite=True,
+            )
+        result = runner.residuals(with_signal=True, **settings)[0]
+        parts = {name: values[0] for name, values in result.variances().items()}
+        excess, paper = parts["correlated"] + 2 * parts["covariance"], TABLE_2.get((ratio, percent), ("", ""))
+        rows.append(
+            [
+                int(32 * ratio),
+                f"{percent} %",
+                rms(result, "signal_error")[0],
+                paper[0],
+                rms(result, "correlated")[0],
+                paper[1],
+                f"{excess:.0f}",
+            ]
+        )
+        if not percent:
+            curves[32 * ratio] = parts["signal_error"], parts["correlated"], parts["covariance"], excess
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogx(
+        list(curves),
+        list(curves.values()),
+        ".-",
+        base=2,
+        label=["signal error", "CRN", "covariance with white", "CRN + 2 × covariance"],
+    )
+    axes.axhline(0, color="0.5", linewidth=0.7)
+    axes.set(xlabel="nside_cross (the map has 32)", ylabel="variance in I (µK²)")
+    axes.legend()
+    figure.savefig(options.figures / "resolution.png", dpi=90)
+    return rows
+
+
+def split_mode(options: Namespace) -> list[list]:
+    rows: list[list] = [["chunks", "CRN in I (µK)", "in Q", "peak memory (GB)", "paper's, at full size"]]
+    for chunks, paper in SPLIT_GIGABYTES.items():
+        result, run = sixteenth(options).residuals(**SHORT | ({"noloops_time": chunks} if chunks > 1 else {}))
+        rows.append([chunks, *rms(result, "correlated")[:2], f"{run.gigabytes:.2f}", paper])
+    return rows
