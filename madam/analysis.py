@@ -26,10 +26,7 @@ class Residuals:
 
     def variances(self) -> dict[str, np.ndarray]:
         """Per component, over the solved pixels. The total is the first three plus twice the covariance."""
-        parts = {
-            name: np.nanmean(getattr(self, name) ** 2, axis=1)
-            for name in ("signal_error", "white", "correlated")
-        }
+        parts = {name: np.nanmean(getattr(self, name) ** 2, axis=1) for name in ("signal_error", "white", "correlated")}
         return parts | {"covariance": np.nanmean(self.white * self.correlated, axis=1)}
 
 
@@ -76,7 +73,10 @@ def split_residual(
 
 
 def angular_spectra(sky: np.ndarray) -> np.ndarray:
-    """C_ℓ up to 2 nside of a NESTED map: rows TT, or TT, EE and BB. Unsolved pixels count as zero, and power is divided by the sky fraction."""
+    """C_ℓ up to 2 nside of a NESTED map: rows TT, or TT, EE and BB.
+
+    Unsolved pixels count as zero, and power is divided by the sky fraction.
+    """
     import healpy
 
     sky = np.atleast_2d(sky)

@@ -84,9 +84,7 @@ def run(
     with _own_team(launch.world() if comm is None else comm) as team:
         overrides = load.from_mapping(settings, "madam.run")
         resolved = team.on_root(
-            lambda: load.load(
-                "python", [] if parameters is None else load.from_file(Path(parameters)), overrides
-            )
+            lambda: load.load("python", [] if parameters is None else load.from_file(Path(parameters)), overrides)
         )
         job = Job(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())])
         pipeline.run(job, commands.open_checked(job))
@@ -127,6 +125,13 @@ def make_maps(
             )
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
             source = user_source(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names)
+        own = load.as_plain(resolved) | {"psi": psi is not None}
+        first = team.on_root(lambda: own)
+        with team.together():
+            if differing := [key for key in own if own[key] != first[key]]:
+                raise InputError(f"Rank {team.rank} and rank 0 differ in {differing[0]}. Pass the same on every rank.")
+        peers = team.split(tuple(each.name for each in source.detectors))
+        source.first_sample = int(peers.sum_before(source.period_edges[-1:].copy())[0])
         job = Job(resolved, team, [*_MAPS, "baselines"])
         pipeline.run(job, source)
         return _result(job)
@@ -137,7 +142,4 @@ def read_baselines(path: str | os.PathLike) -> dict[str, np.ndarray]:
     file, found = baseline_file.open_file(Path(path)), dict[str, list[np.ndarray]]()
     for timeline, name in file.first_rows:
         found.setdefault(name, []).append(file.read(timeline, name, 0, file.count(timeline)))
-    return {
-        name: np.concatenate(parts)[:, 0 if file.basis.size == 1 else slice(None)]
-        for name, parts in found.items()
-    }
+    return {name: np.concatenate(parts)[:, 0 if file.basis.size == 1 else slice(None)] for name, parts in found.items()}

@@ -20,7 +20,10 @@ def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     if size < HUGE_PAGE // 8:
         raw = np.zeros(size + 64, np.uint8)
     else:
-        pages = mmap.mmap(-1, size + 64, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        try:
+            pages = mmap.mmap(-1, size + 64, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        except OSError:
+            raise MemoryError from None
         if hasattr(mmap, "MADV_HUGEPAGE") and size >= 2 * HUGE_PAGE:
             with contextlib.suppress(OSError):  # a kernel without huge pages
                 pages.madvise(mmap.MADV_HUGEPAGE)

@@ -1,6 +1,7 @@
 """The `madam` command: arguments and exit codes. Heavy imports wait until a command needs them."""
 
 import argparse
+import difflib
 import os
 import signal
 import sys
@@ -41,9 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"madam {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="make the maps that a parameter file asks for")
-    check = commands.add_parser(
-        "check", help="report every problem with the input, its size, and the memory needed"
-    )
+    check = commands.add_parser("check", help="report every problem with the input, its size, and the memory needed")
     for command in (run, check):
         command.add_argument(
             "parameters", type=Path, help="a parameter file, its YAML form, or an earlier run's summary"
@@ -52,17 +51,13 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help="turn a run's summary into one HTML page")
     report.add_argument("summary", type=Path)
     report.add_argument("-o", "--output", type=Path, help="the page to write (default: beside the summary)")
-    simulate = commands.add_parser(
-        "simulate", help="write a Planck-like data set with parameter files ready to run"
-    )
+    simulate = commands.add_parser("simulate", help="write a Planck-like data set with parameter files ready to run")
     simulate.add_argument("folder", type=Path)
     simulate.add_argument(
         "--paper", action="store_true", help="start from the paper's 488 days, not from the small survey"
     )
     kind = simulate.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--satellite", action="store_true", help="write attitude quaternions instead of detector angles"
-    )
+    kind.add_argument("--satellite", action="store_true", help="write attitude quaternions instead of detector angles")
     kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
     for command, example in ((run, "nside_map=256"), (check, "nside_map=256"), (simulate, "scale=8")):
         command.add_argument(
@@ -77,6 +72,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _dispatch(arguments: Sequence[str]) -> None:
     if arguments and arguments[0] not in (*COMMANDS, "-h", "--help", "--version"):
+        meant = difflib.get_close_matches(arguments[0], COMMANDS, 1, 0.75)
+        if meant and not os.path.exists(arguments[0]):
+            raise InputError(f"There is no command or file {arguments[0]!r}. Did you mean {meant[0]!r}?")
         arguments = ["run", *arguments]
     options = _parser().parse_args(arguments or ["--help"])
     if options.command == "report":

@@ -32,18 +32,14 @@ def open_checked(job: Job) -> Source:
 
 def _job(options: argparse.Namespace, team: Team) -> Job:
     overrides = load.from_assignments(options.set)
-    return Job(
-        team.on_root(lambda: load.load("command", load.from_file(options.parameters), overrides)), team
-    )
+    return Job(team.on_root(lambda: load.load("command", load.from_file(options.parameters), overrides)), team)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
     job = _job(options, team)
     pipeline.run(job, open_checked(job))
     if not job.record.converged:
-        raise NotConverged(
-            "CG did not converge. The outputs were written, with CONVERGD = F in their headers."
-        )
+        raise NotConverged("CG did not converge. The outputs were written, with CONVERGD = F in their headers.")
 
 
 def check(options: argparse.Namespace, team: Team) -> None:
@@ -59,13 +55,17 @@ def check(options: argparse.Namespace, team: Team) -> None:
         lines.append(f"Files: {inputs['files']}, with {size(inputs['table_bytes'])} to read")  # type: ignore[arg-type]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
     if least < 0.99 * most:
-        lines.append(
-            f"  or {size(least)} per rank with recompute_pointing = always, or between with memory_limit"
-        )
+        lines.append(f"  or {size(least)} per rank with recompute_pointing = always, or between with memory_limit")
     job.log.say("\n".join(lines), level=0)
     if job.settings.memory_limit and least > job.settings.memory_limit:
         raise InputError(
-            f"That is above memory_limit = {size(job.settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."
+            f"That is above memory_limit = {size(job.settings.memory_limit)}. "
+            "Use more ranks, or split-mode (noloops_time)."
+        )
+    if not job.settings.memory_limit and least * ranks > job.share.memory * team.size:
+        job.log.say(
+            f"That is more than the {size(job.share.memory * team.size)} free here: it needs more or larger nodes.",
+            level=0,
         )
     job.log.say("No problems found.", level=0)
 
@@ -79,5 +79,6 @@ def simulate(options: argparse.Namespace, team: Team) -> None:
     written = write_dataset(team, survey, options.folder, not options.no_files, options.satellite)
     if team.rank == 0:
         print(
-            f"A survey of {4 * survey.periods * survey.period_samples:,} samples is ready. Map it with: madam {written[0]}"
+            f"A survey of {4 * survey.periods * survey.period_samples:,} samples is ready. Map it with: "
+            f"madam {written[0]}"
         )

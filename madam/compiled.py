@@ -24,9 +24,7 @@ def _turn_to_compile(folder: str) -> Iterator[None]:
         outermost = not _holding_lock
         if outermost:
             with contextlib.suppress(OSError):  # without locks, each rank compiles for itself
-                fcntl.flock(
-                    stack.enter_context(open(os.path.join(folder, "compile.lock"), "a")), fcntl.LOCK_EX
-                )
+                fcntl.flock(stack.enter_context(open(os.path.join(folder, "compile.lock"), "a")), fcntl.LOCK_EX)
         _holding_lock = True
         try:
             yield
@@ -82,9 +80,7 @@ def _cached(dispatcher: Any) -> Any:
                 with contextlib.suppress(Exception):  # a cache entry being written: take the lock instead
                     compiled = _load(dispatcher, signature)
                 if compiled is not None:
-                    dispatcher.targetctx.insert_user_function(
-                        compiled.entry_point, compiled.fndesc, [compiled.library]
-                    )
+                    dispatcher.targetctx.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
                     dispatcher.add_overload(compiled)
             if compiled is not None:
                 return compiled.entry_point

@@ -59,8 +59,6 @@ class Problems:
         shown = messages[: self.MOST_SHOWN]
         if len(messages) > len(shown):
             shown.append(f"... and {len(messages) - len(shown)} more.")
-        error = InputError(
-            shown[0] if len(shown) == 1 else "\n  - ".join([f"{len(messages)} problems:", *shown])
-        )
+        error = InputError(shown[0] if len(shown) == 1 else "\n  - ".join([f"{len(messages)} problems:", *shown]))
         error.messages = messages  # type: ignore[attr-defined]
         raise error

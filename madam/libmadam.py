@@ -51,7 +51,8 @@ def _agreed_nnz(team: Team, arrays: call_arrays.CallArrays) -> int:
     with team.together():
         if arrays.nnz not in (0, nnz):
             raise InputError(
-                f"pixweights has {arrays.nnz} weights per sample on rank {team.rank} and {nnz} elsewhere. Make them agree."
+                f"pixweights has {arrays.nnz} weights per sample on rank {team.rank} and {nnz} elsewhere. "
+                "Make them agree."
             )
     return max(nnz, 1)
 

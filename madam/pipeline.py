@@ -28,7 +28,7 @@ class Pipeline:
         tags += [Tag(realisation=number) for number, _ in settings.realisation] or [Tag()]
         job.pointing_budget, mapped = self._prepared.pointing_budget, False
         for tag in tags:
-            milestone = checkpoint.Milestone(job, source, tag.label)
+            milestone = checkpoint.Milestone(job, source, tag.label, wrote_maps=True)
             if preflight.already_made(job, tag) or (len(tags) > 1 and milestone.reached()):
                 mapped = True
                 continue
@@ -56,9 +56,7 @@ class Pipeline:
         else:
             reader = Reader(job, source, plan, mask, job.basis, tag.part)
             if job.needs_baselines and settings.file_base_apply:
-                amplitudes = stored.amplitudes_in(
-                    stored.open_stored(job, settings.file_base_apply, plan), plan
-                )
+                amplitudes = stored.amplitudes_in(stored.open_stored(job, settings.file_base_apply, plan), plan)
             elif job.needs_baselines:
                 amplitudes = stored.amplitudes_in(stored.destripe_in_stages(job, source, plan, mask), plan)
         solves = job.record.solves[earlier:]
@@ -68,16 +66,12 @@ class Pipeline:
         if settings.write_tod and not tag.part:
             timeline_outputs.deliver_tod(job, reader, amplitudes, solves)
 
-    def _destripe(
-        self, job: Job, source: Source, tag: Tag, reused: bool
-    ) -> tuple[Reader, Amplitudes, Binned | None]:
+    def _destripe(self, job: Job, source: Source, tag: Tag, reused: bool) -> tuple[Reader, Amplitudes, Binned | None]:
         settings, plan = job.settings, self._prepared.plan
         keep = settings.mcmode or len(settings.realisation) > 1
         if not reused:
             if self._problem is not None:
-                job.log.warn(
-                    "The pointing or the flags differ from the last signal's, so nothing could be reused."
-                )
+                job.log.warn("The pointing or the flags differ from the last signal's, so nothing could be reused.")
             self._problem = None  # its memory is needed
             reader = Reader(job, source, plan, self._prepared.mask, job.basis, tag.part)
             self._problem = Problem(job, reader, settings.kfilter, reusable=keep)

@@ -38,9 +38,7 @@ class TabulatedSpectrum:
         return np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.values)))
 
 
-def extrapolate(
-    frequencies: np.ndarray, table_frequencies: np.ndarray, table_values: np.ndarray
-) -> np.ndarray:
+def extrapolate(frequencies: np.ndarray, table_frequencies: np.ndarray, table_values: np.ndarray) -> np.ndarray:
     """Log-log interpolation that continues the first and last slopes past the ends."""
     if table_values.size == 1:
         return np.full(np.shape(frequencies), table_values[0])
@@ -61,6 +59,4 @@ class ExcessSpectrum:
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         total = extrapolate(frequencies, self.frequencies, self.totals)
-        return np.where(
-            total > self.white_level * (1 + self.margin), total - self.white_level, total * self.margin
-        )
+        return np.where(total > self.white_level * (1 + self.margin), total - self.white_level, total * self.margin)

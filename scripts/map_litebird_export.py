@@ -19,9 +19,7 @@ simulation = lbs.Simulation(
     imo=lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION),
 )
 simulation.set_scanning_strategy(
-    lbs.SpinningScanningStrategy(
-        spin_sun_angle_rad=0.785, spin_rate_hz=1 / 1200, precession_rate_hz=1 / 11540
-    )
+    lbs.SpinningScanningStrategy(spin_sun_angle_rad=0.785, spin_rate_hz=1 / 1200, precession_rate_hz=1 / 11540)
 )
 simulation.set_instrument(lbs.InstrumentInfo(name="test", spin_boresight_angle_rad=0.873))
 angles = {"0A_T": 0, "0A_B": 90, "1B_T": 45, "1B_B": 135}
@@ -36,9 +34,7 @@ random = np.random.default_rng(0)
 sky = random.normal(size=(3, 12 * NSIDE**2))
 simulation.fill_tods(maps=lbs.HealpixMap(sky, nside=NSIDE, coordinates=lbs.CoordinateSystem.Ecliptic))
 for observation in simulation.observations:
-    observation.tod += 10 * random.normal(size=(4, observation.n_samples // BASELINE)).repeat(
-        BASELINE, axis=1
-    )
+    observation.tod += 10 * random.normal(size=(4, observation.n_samples // BASELINE)).repeat(BASELINE, axis=1)
 
 parameters = lbs.DestriperParameters(
     nside=NSIDE,
@@ -54,7 +50,5 @@ subprocess.run([sys.executable, "-m", "madam", parameter_file], check=True)
 destriped = healpy.read_map(map_file, field=None)
 error = (destriped - sky)[:, destriped[0] > -1e30]
 error[0] -= np.median(error[0])
-print(
-    f"{error.shape[1]} pixels, median error {np.median(np.abs(error)):.1e} on a sky of rms 1 under stripes of 10"
-)
+print(f"{error.shape[1]} pixels, median error {np.median(np.abs(error)):.1e} on a sky of rms 1 under stripes of 10")
 sys.exit(0 if error.shape[1] > 200 and np.median(np.abs(error)) < 1e-3 else "The map is not the input sky.")

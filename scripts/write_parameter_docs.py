@@ -48,9 +48,7 @@ def page() -> str:
         "Keys of the `simulator` section, and of `madam simulate --set`. See [Simulation](simulation.md).\n",
     ]
     lines += ["| key | default | meaning |", "|---|---|---|"]
-    lines += [
-        f"| `{each.name}` | {shown(each.default)} | {each.metadata['help']} |" for each in fields(Survey)
-    ]
+    lines += [f"| `{each.name}` | {shown(each.default)} | {each.metadata['help']} |" for each in fields(Survey)]
     return "\n".join([*lines, ""])
 
 

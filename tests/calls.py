@@ -7,7 +7,7 @@ FREQUENCIES = np.append(np.geomspace(1e-4, 0.5, 60), [1, 10])
 
 
 def total_psd(white, correlated):
-    """A table that reaches the white level at fsample/2, and the correlated spectrum that libmadam's rule takes from it."""
+    """A table that reaches the white level at fsample/2, and the correlated part by libmadam's rule."""
     table = white + np.where(FREQUENCIES < 0.5, correlated(FREQUENCIES), 0)
 
     def excess(f):

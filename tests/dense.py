@@ -20,9 +20,7 @@ class Data:
     fsample: float = 1.0
 
 
-def random_data(
-    seed=0, detectors=4, samples=420, nside=1, periods=(0, 100, 130, 310), gaps=False, paired=True
-):
+def random_data(seed=0, detectors=4, samples=420, nside=1, periods=(0, 100, 130, 310), gaps=False, paired=True):
     """Returns the data and psi. Detectors come in orthogonal pairs, and dwell on pixels for a sample or two."""
     random = np.random.default_rng(seed)
     pixels = random.integers(0, 12 * nside**2, (detectors, samples))
@@ -168,10 +166,7 @@ def solve(
             )
             constrained[first + piece] = True
     amplitudes = (
-        np.linalg.pinv(system, 1e-11, hermitian=True)
-        @ spread.T
-        @ projected
-        @ np.nan_to_num(data.signal).ravel()
+        np.linalg.pinv(system, 1e-11, hermitian=True) @ spread.T @ projected @ np.nan_to_num(data.signal).ravel()
     )
     offset = np.tile(np.eye(order + 1)[0], amplitudes.size // (order + 1)) * constrained
     if np.abs(system @ offset).max() < 1e-8 * np.abs(system).max():  # a free offset: zero weighted mean

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import dense
 import numpy as np
+import pytest
+from astropy.io import fits
 from calls import arguments, total_psd
 from dense import assert_close, knee, random_data
 from mpi4py import MPI
@@ -61,8 +63,6 @@ def files(comm):
             assert_close(read_map(out / "map.fits"), sky)
             assert_close(list(madam.read_baselines(out / "b.fits").values()), amplitudes)
             if "write_tod" in settings:
-                from astropy.io import fits
-
                 assert_close(fits.getdata(out / "22b_1_destriped.fits")["signal"], cleaned[3, 130:310])
 
 
@@ -86,9 +86,7 @@ def long_streams(comm):
         if comm.rank == 0:
             assert_close(
                 result.destriped,
-                madam.run(
-                    comm=MPI.COMM_SELF, keep=["maps"], tod=["white", "oof"], **common | settings
-                ).destriped,
+                madam.run(comm=MPI.COMM_SELF, keep=["maps"], tod=["white", "oof"], **common | settings).destriped,
             )
 
 
@@ -130,6 +128,21 @@ def arrays(comm):
                     sum(read_map(folder / f"a_leakmatrix_d{d}.fits") for d in range(4)),
                     np.eye(3).reshape(9, 1).repeat(12, 1),
                 )
+    own, psi = slice(*by_time[comm.rank][1:]), random_data()[1]
+    periods = [p - own.start for p in data.periods if own.start <= p < own.stop]
+    noise = {"sigma": data.sigma, "fknee": 0.05, "slope": -1.5, "kfilter": True, "base_first": 7, "cglimit": 1e-24}
+    mine = {
+        "pixels": data.pixels[:, own],
+        "psi": psi[:, own],
+        "periods": periods,
+        "fsample": 1,
+        "nside_map": 1,
+        "comm": comm,
+    }
+    result = madam.make_maps(data.signal[:, own], **mine, **noise)
+    assert_close(result.destriped, dense.solve(data, 7, spectra=[knee(sigma, 0.05, -1.5) for sigma in data.sigma])[2])
+    with pytest.raises(madam.InputError, match="differ in psi"):
+        madam.make_maps(data.signal[:, own], **mine | ({"psi": None} if comm.rank == 1 else {}))
     for name in ("pixels", "weights"):
         own = arguments(data, *by_time[comm.rank])
         if comm.rank == 2:

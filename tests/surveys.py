@@ -41,9 +41,7 @@ def write(path, *tables, **cards):
 
 
 def read_map(path, **options):
-    return np.atleast_2d(healpy.read_map(path, field=None, nest=True, dtype=float, **options)).clip(
-        min=dense.UNSEEN
-    )
+    return np.atleast_2d(healpy.read_map(path, field=None, nest=True, dtype=float, **options)).clip(min=dense.UNSEEN)
 
 
 @dataclass
@@ -55,8 +53,7 @@ class Survey:
     @property
     def spectra(self):
         return [
-            dense.knee(sigma, fknee, slope, 1e-3)
-            for sigma, (slope, fknee) in zip(self.data.sigma, NOISE, strict=True)
+            dense.knee(sigma, fknee, slope, 1e-3) for sigma, (slope, fknee) in zip(self.data.sigma, NOISE, strict=True)
         ]
 
     def write_pointing(self, make=lambda theta, phi, psi: table(theta=theta, phi=phi, psi=psi), **cards):
@@ -90,9 +87,7 @@ class Survey:
     def command(self, *arguments):
         """The exit code and the output of `madam ARGUMENTS`, run in this process."""
         output = io.StringIO()
-        handlers = {
-            number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-        }
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)}
         with (
             contextlib.chdir(self.folder),
             contextlib.redirect_stdout(output),
@@ -111,9 +106,7 @@ class Survey:
     def refusal(self, parameters="run.par", code=2, **settings):
         got, output = self.command(parameters, *options(settings))
         assert (
-            got == code
-            and "Traceback" not in output
-            and output.count("madam: ") - output.count("madam: warning") == 1
+            got == code and "Traceback" not in output and output.count("madam: ") - output.count("madam: warning") == 1
         ), output
         return output
 

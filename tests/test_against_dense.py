@@ -6,6 +6,7 @@ import dense
 import healpy
 import numpy as np
 import pytest
+from astropy import units
 from dense import assert_close, knee, random_data
 
 import madam
@@ -128,9 +129,7 @@ def test_good_baseline_fraction_drops_samples_from_the_map_too():
 def test_flag_by_horn_and_horn_weights():
     data, psi = random_data()
     data.signal[0, 20:26] = np.nan
-    result = run(
-        data, psi, 10, flag_by_horn=True, mode_detweight=2, names=["LFI27M", "LFI27S", "D0A-150", "D0B-150"]
-    )
+    result = run(data, psi, 10, flag_by_horn=True, mode_detweight=2, names=["LFI27M", "LFI27S", "D0A-150", "D0B-150"])
     data.pixels[:2, 20:26] = -1
     sigma = np.sqrt(np.mean(data.sigma.reshape(2, 2) ** 2, axis=1)).repeat(2)
     compare(result, dense.solve(replace(data, sigma=sigma), 10))
@@ -182,3 +181,14 @@ def test_order_of_detectors_changes_nothing():
     second = run(shuffled, psi[order], 5, **settings | {"fknee": FKNEE[order], "slope": SLOPE[order]})
     assert_close(second.destriped, first.destriped)
     assert_close(second.baselines["det0"], first.baselines["det3"])
+
+
+def test_masked_arrays_quantities_and_unseen():
+    data, psi = random_data()
+    flags = np.zeros(data.signal.shape, bool)
+    flags[1, 30:50] = True
+    signal = np.ma.array(np.where(flags, 1e4, data.signal), mask=flags)
+    signal[2, 7] = dense.UNSEEN
+    result = run(replace(data, signal=signal), np.degrees(psi) * units.deg, 10)
+    data.pixels[flags] = data.pixels[2, 7] = -1
+    compare(result, dense.solve(data, 10))

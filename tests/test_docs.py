@@ -11,9 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_parameter_page_is_current():
     script = runpy.run_path(str(ROOT / "scripts/write_parameter_docs.py"))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), (
-        "run scripts/write_parameter_docs.py"
-    )
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run scripts/write_parameter_docs.py"
 
 
 def test_links_lead_somewhere():

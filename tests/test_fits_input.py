@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from surveys import NAMES, make_survey, read_map, table, write
 
+import madam
 from madam.errors import InputError
 from madam.sources import fits_data
 from madam.sources.fits_headers import find_table
@@ -92,19 +93,13 @@ def test_flags(survey, mark):
                 if mark == "logical"
                 else fits.Column("FLAGS", "I", array=4 * marked)
             )
-            return fits.BinTableHDU.from_columns(
-                [fits.Column("signal", "D", array=values + 99 * marked), flags]
-            )
+            return fits.BinTableHDU.from_columns([fits.Column("signal", "D", array=values + 99 * marked), flags])
         return table(form="E", signal=np.where(marked, mark, values))
 
     survey.write_tod(flagged)
     if mark == "pointing":
-        survey.write_pointing(
-            lambda t, p, s: table(a=t, b=np.where(np.arange(t.size) % 11 == 3, -1.6375e30, p), c=s)
-        )
-    survey.data.pixels[
-        :, np.concatenate([np.arange(a + 3, b, 11) for a, b in ((0, 130), (130, 310), (310, 420))])
-    ] = -1
+        survey.write_pointing(lambda t, p, s: table(a=t, b=np.where(np.arange(t.size) % 11 == 3, -1.6375e30, p), c=s))
+    survey.data.pixels[:, np.concatenate([np.arange(a + 3, b, 11) for a, b in ((0, 130), (130, 310), (310, 420))])] = -1
     assert_close(survey.run(), dense.solve(survey.data, 7)[2])
 
 
@@ -143,11 +138,7 @@ def test_litebird_noise_parameters(survey, truth):
     survey.edit("survey.sim", " -1.7 ", " 1.7 ")
     assert_close(survey.run(), truth[2])
     message = survey.refusal(kfilter="T")
-    assert (
-        "line 5" in message
-        and "slope -1.7" in message
-        and f"sigma {survey.data.sigma[0] * 1e-6:.6g}" in message
-    )
+    assert "line 5" in message and "slope -1.7" in message and f"sigma {survey.data.sigma[0] * 1e-6:.6g}" in message
     survey.edit("survey.sim", f" {survey.data.sigma[1]} -1.0 0.1 1e-3", " 0.0 1.0 na na")
     assert "mode_detweight = 1" in survey.refusal()
     survey.data.sigma[:] = 1
@@ -164,9 +155,7 @@ def test_litebird_noise_parameters(survey, truth):
 )
 def test_prior_stops_where_time_jumps(survey, starts, breaks):
     survey.write_tod(starts=starts)
-    assert_close(
-        survey.run(kfilter="T"), dense.solve(survey.data, 7, spectra=survey.spectra, breaks=breaks)[2]
-    )
+    assert_close(survey.run(kfilter="T"), dense.solve(survey.data, 7, spectra=survey.spectra, breaks=breaks)[2])
 
 
 def test_components_in_different_units_are_refused(survey):
@@ -219,10 +208,7 @@ def test_ring_mask_of_any_nside(tmp_path):
 
 def test_mask_in_other_coordinates(survey):
     healpy.write_map(survey.folder / "m.fits", np.ones(12), coord="G", dtype=float)
-    assert (
-        "warning: The mask m.fits[1] is in Galactic"
-        in survey.command("run.par", "--set", "file_inmask=m.fits")[1]
-    )
+    assert "warning: The mask m.fits[1] is in Galactic" in survey.command("run.par", "--set", "file_inmask=m.fits")[1]
     survey.write_pointing(COORD="ECLIPTIC")
     assert "is in Galactic coordinates, and the map in ecliptic" in survey.refusal(file_inmask="m.fits")
 
@@ -269,9 +255,7 @@ def tables(tmp_path_factory):
         shaped = values.reshape(2, -1, repeat)
         write(folder / f"{repeat}.fits", table(form=f"{repeat}D", a=shaped[0], b=shaped[1]))
         raw = (folder / f"{repeat}.fits").read_bytes()
-        (folder / f"{repeat}.fits.gz").write_bytes(
-            gzip.compress(raw[:500_001], 1) + gzip.compress(raw[500_001:], 1)
-        )
+        (folder / f"{repeat}.fits.gz").write_bytes(gzip.compress(raw[:500_001], 1) + gzip.compress(raw[500_001:], 1))
     return folder, values
 
 
@@ -321,7 +305,8 @@ def test_yaml_dataset_with_patterns_and_named_columns(survey, truth):
         "  pointing: {files: 'p{pointing}_*.fits', columns: [colat, lon, angle]}\n"
         "  components:\n    - {name: sky, files: '{detector}_?.fits[{component}]', column: SIGNAL}\n"
         "    - {name: noise, weight: 0.5, files: '{detector}_*.fits[2]'}\n"
-        "file_pntperiod: periods.txt\nbase_first: 7\nnside_map: 1\ncglimit: 1e-24\npath_output: out\nfile_map: !map.fits\n"
+        "file_pntperiod: periods.txt\nbase_first: 7\nnside_map: 1\ncglimit: 1e-24\npath_output: out\nfile_map: "
+        "!map.fits\n"
     )
     assert_close(survey.run("run.yaml"), truth[2])
     (survey.folder / "out/map.fits").unlink()
@@ -329,3 +314,44 @@ def test_yaml_dataset_with_patterns_and_named_columns(survey, truth):
     assert_close(read_map(survey.folder / "out/map.fits"), truth[2])
     survey.edit("run.yaml", "colat", "colatitude")
     assert "Did you mean 'colat'" in survey.refusal("run.yaml")
+
+
+def test_columns_that_position_would_misread(survey, truth):
+    survey.write_tod(lambda name, v: table(name, ["rad", "s"], THETA=0 * v, clock=v + 5, data=v, QUALITY_FLAG=0 * v))
+    assert_close(survey.run(), truth[2])
+    assert "ignores THETA, clock, QUALITY_FLAG. Only a column named FLAG" in survey.command("run.par")[1]
+    survey.write_pointing(lambda t, p, s: table(THETA=t, PHI=p, HWP=0 * s, PSI_POL=s))
+    assert "also has 'PSI_POL'" in survey.refusal()
+
+
+def test_unsigned_64_bit_flags(survey):
+    def flagged(name, values):
+        flags = fits.Column("FLAG", "K", bzero=2**63, array=(np.arange(values.size) == 3).astype(np.uint64))
+        return fits.BinTableHDU.from_columns([fits.Column("signal", "D", array=values), flags])
+
+    survey.write_tod(flagged)
+    survey.data.pixels[:, [3, 133, 313]] = -1
+    assert_close(survey.run(), dense.solve(survey.data, 7)[2])
+
+
+def test_timelines_that_do_not_belong_together(survey):
+    survey.edit("survey.sim", "1 2 19b_0", "1 2 19a_0")
+    assert "19a_0.fits[1] is both" in survey.command("run.par")[1]
+    survey.write_pointing(COORD="HORIZON")
+    assert "'HORIZON'" in survey.refusal()
+    survey.write_pointing(TIME0=130.0)
+    survey.write_tod(starts=(0.0, 130.0, 310.0))
+    assert "in the same order" in survey.refusal()
+
+
+def test_yaml_merge_keys_and_a_summary_from_elsewhere(survey, monkeypatch):
+    (survey.folder / "par").mkdir()
+    (survey.folder / "par/run.yaml").write_text(
+        "dataset:\n  fsample: 1\n  pointing: {files: 'p0_*.fits'}\n  components: {name: s, files: "
+        "'{detector}_?.fits'}\n"
+        "  detectors:\n    - &a {name: 19a, sigma: 2, pointing: h}\n    - {<<: *a, name: 19b, psi_pol: 90}\n"
+        "nside_map: 1\npath_output: out\nfile_map: !map.fits\n"
+    )
+    first = survey.run("par/run.yaml")
+    monkeypatch.chdir(survey.folder / "par")
+    assert_close(madam.run("../out/map_summary.yaml", keep=["maps"], info=0).destriped, first)

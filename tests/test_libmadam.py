@@ -19,13 +19,17 @@ from madam import InputError
 from madam.parallel.resources import resident_memory
 
 SAMPLES = Path(__file__).parents[2] / "shared" / "samples"
-LIBMADAM_KEYS = """info nthreads nsubchunk isubchunk time_unit base_first nshort nside_map nside_cross nside_submap good_baseline_fraction
-concatenate_messages allreduce reassign_submaps pixmode_map pixmode_cross pixlim_map pixlim_cross incomplete_matrices allow_decoupling kfirst
-basis_func basis_order iter_min iter_max cglimit fsample mode_detweight flag_by_horn write_cut checknan sync_output skip_existing temperature_only
-force_pol noise_weights_from_psd radiometers psdlen psd_down psd_downsample kfilter diagfilter unaligned_fft precond_width_min precond_width_max
-use_fprecond use_cgprecond rm_monopole path_output file_root write_map write_binmap write_hits write_matrix write_wcov write_base write_mask
-write_leakmatrix unit_tod file_gap_out file_mc write_tod file_inmask file_spectrum file_gap binary_output nwrite_binary file_covmat detset
-detset_nopol survey bin_subsets mcmode detector"""
+LIBMADAM_KEYS = """
+info nthreads nsubchunk isubchunk time_unit base_first nshort nside_map nside_cross nside_submap
+good_baseline_fraction concatenate_messages allreduce reassign_submaps pixmode_map pixmode_cross pixlim_map
+pixlim_cross incomplete_matrices allow_decoupling kfirst basis_func basis_order iter_min iter_max cglimit fsample
+mode_detweight flag_by_horn write_cut checknan sync_output skip_existing temperature_only force_pol
+noise_weights_from_psd radiometers psdlen psd_down psd_downsample kfilter diagfilter unaligned_fft precond_width_min
+precond_width_max use_fprecond use_cgprecond rm_monopole path_output file_root write_map write_binmap write_hits
+write_matrix write_wcov write_base write_mask write_leakmatrix unit_tod file_gap_out file_mc write_tod file_inmask
+file_spectrum file_gap binary_output nwrite_binary file_covmat detset detset_nopol survey bin_subsets mcmode
+detector
+"""
 
 
 @pytest.fixture
@@ -110,9 +114,7 @@ def test_white_level_of_bolometers(call, tmp_path):
         noise_weights_from_psd=True,
         write_matrix=True,
     )
-    assert_close(
-        read_map(tmp_path / "m_wcov_inv.fits")[0], np.bincount(data.pixels.ravel()) / (2 * 100), 1e-3
-    )
+    assert_close(read_map(tmp_path / "m_wcov_inv.fits")[0], np.bincount(data.pixels.ravel()) / (2 * 100), 1e-3)
 
 
 def test_zero_weight_and_nearly_empty_periods_are_skipped(call, tmp_path):
@@ -202,10 +204,7 @@ def test_calls_of_different_sizes_follow_each_other(call):
         ("psdvals", 0, np.nan, "'d0' has a PSD"),
         ("periods", 1, 999, "periods must"),
         ("psdfreqs", 3, 0, "psdfreqs must"),
-        *(
-            (name, None, None, name)
-            for name in ("pixels", "pixweights", "signal", "weights", "psdvals", "npsd")
-        ),
+        *((name, None, None, name) for name in ("pixels", "pixweights", "signal", "weights", "psdvals", "npsd")),
     ],
 )
 def test_bad_arrays(call, name, index, value, expected):
@@ -238,3 +237,19 @@ def test_settings_that_users_wrote(tmp_path):
             **arguments(data),
         )
         assert list((tmp_path / path.stem).glob("madam_*.fits"))
+
+
+def test_a_skipped_detector_leaves_its_horn_mate_alone(call):
+    data, _ = random_data()
+    data.pixels[1] = -1
+    arrays = arguments(data) | {"dets": ["1a", "1b", "2a", "2b"]}
+    arrays["weights"][1] = 0
+    data.sigma[2:] = np.sqrt(np.mean(data.sigma[2:] ** 2))
+    assert_close(call(arrays, mode_detweight=2, flag_by_horn=True), dense.solve(data, 7)[2])
+
+
+def test_overflow_is_not_convergence(call):
+    arrays = arguments(random_data()[0])
+    arrays["signal"][9] = 1e200
+    with pytest.raises(InputError, match="overflows"):
+        call(arrays)

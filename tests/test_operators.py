@@ -39,12 +39,8 @@ def test_angles_to_pixels(seed, order, count, frame):
         random.uniform(-20, 20, count),
         random.uniform(-50, 50, count),
     )
-    theta[::9] = random.choice([0, np.pi], theta[::9].size) * (1 - 1e-5) + random.uniform(
-        0, 1e-5, theta[::9].size
-    )
-    pixels, q, u = healpix.from_angles(
-        theta, phi, psi, 1 << order, 0.3, *([TO_GALACTIC[frame]] if frame else [])
-    )
+    theta[::9] = random.choice([0, np.pi], theta[::9].size) * (1 - 1e-5) + random.uniform(0, 1e-5, theta[::9].size)
+    pixels, q, u = healpix.from_angles(theta, phi, psi, 1 << order, 0.3, *([TO_GALACTIC[frame]] if frame else []))
     if frame:
         theta, phi = (
             healpy.Rotator(coord=[frame, "G"])(theta, phi).reshape(2, -1)
@@ -64,9 +60,7 @@ def test_fft_convolution(seed, least):
     data[:] = random.normal(size=data.shape)
     responses = np.fft.rfft(np.hstack([taps, np.zeros((3, 1)), taps[:, :0:-1]]))[np.tile(lanes, 2)]
     expected = np.fft.irfft(np.fft.rfft(data.T) * responses).T
-    fft.convolve(
-        data.reshape(-1), *fft.plan(size)[:2], np.array([fft.filter_for(each, size) for each in taps]), lanes
-    )
+    fft.convolve(data.reshape(-1), *fft.plan(size)[:2], np.array([fft.filter_for(each, size) for each in taps]), lanes)
     assert size >= least
     assert_close(data, expected, 1e-13)
 
@@ -95,9 +89,7 @@ def test_prior_is_the_centred_convolution(seed, sizes, reaches, threads):
     for _, start, stop, model in pieces:
         own = values[start:stop]
         filtered = fftconvolve(own - own.mean(), np.concatenate([taps[model][:0:-1], taps[model]]), "same")
-        np.testing.assert_allclose(
-            out[start:stop], filtered - filtered.mean() + diagonal[start:stop] * own, atol=1e-9
-        )
+        np.testing.assert_allclose(out[start:stop], filtered - filtered.mean() + diagonal[start:stop] * own, atol=1e-9)
 
 
 @pytest.mark.parametrize("slope", [-0.7, -1.0, -1.7, -2.5])
@@ -185,9 +177,7 @@ def test_pixel_criteria(seed, nnz, mode, exponent):
     result = pixel_matrices.invert(
         np.ascontiguousarray(full[:, *np.triu_indices(nnz)]), nnz, PixelRule(Criterion(mode), limit)
     )
-    figure = {0: values.prod(1), 1: values.prod(1) / values.mean(1) ** nnz}.get(
-        mode, values[:, 0] / values[:, -1]
-    )
+    figure = {0: values.prod(1), 1: values.prod(1) / values.mean(1) ** nnz}.get(mode, values[:, 0] / values[:, -1])
     kept = values >= limit * values[:, -1:] if mode == 4 else (figure >= limit)[:, None] & (values > 0)
     np.testing.assert_array_equal(result.solved, kept.any(1))
     expected = np.einsum("pik,pk,pjk->pij", axes, kept / np.where(kept, values, 1), axes)
@@ -204,9 +194,7 @@ def test_pixel_criteria(seed, nnz, mode, exponent):
 def test_baselines_and_ranks_tile_the_samples(sizes, length, ranks, origin):
     periods = origin + np.cumsum([0, *sizes])
     grid = BaselineGrid(periods, length)
-    starts = [
-        start for a, b in zip(periods, periods[1:], strict=False) for start in range(a, b, length or 999)
-    ]
+    starts = [start for a, b in zip(periods, periods[1:], strict=False) for start in range(a, b, length or 999)]
     assert grid.edges(0, grid.count).tolist() == [*starts, periods[-1]]
     assert [grid.holding(start) for start in starts] == list(range(grid.count)) and [
         grid.start_of(b) for b in range(grid.count)

@@ -88,9 +88,7 @@ def test_monopole_and_partial_sky(tmp_path):
 
 
 def test_subsets_are_binned_with_all_the_baselines(survey, truth):
-    survey.run(
-        bin_subsets="T", detset="h: 19a, 22b", detset_nopol="one: 22a", survey="ends: 0 - 99, 300 - 419"
-    )
+    survey.run(bin_subsets="T", detset="h: 19a, 22b", detset_nopol="one: 22a", survey="ends: 0 - 99, 300 - 419")
     data, times = survey.data, np.arange(420)
     for name, detectors, spans, nnz in (
         ("h", [0, 3], times >= 0, 3),
@@ -233,9 +231,7 @@ def test_any_text_survives_a_header(text, number):
     from urllib.parse import unquote
 
     header = fits.Header.fromstring(
-        headers.primary(
-            [("NAME", text, "a comment"), ("X", number, ""), ("HISTORY", text, ""), ("LAST", 1, "")]
-        )
+        headers.primary([("NAME", text, "a comment"), ("X", number, ""), ("HISTORY", text, ""), ("LAST", 1, "")])
     )
     assert (
         unquote(header["NAME"]) == text.rstrip(" ")

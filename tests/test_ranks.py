@@ -13,9 +13,7 @@ from dense import assert_close
 from surveys import read_map, table, write
 
 SCRIPT = Path(__file__).with_name("on_ranks.py")
-EXIT_CODES = (
-    "import sys; from madam.cli import main; code = main(sys.argv[1:]); sys.stdout.write(f'exit {code}\\n')"
-)
+EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]); sys.stdout.write(f'exit {code}\\n')"
 
 
 @pytest.mark.parametrize("case, sizes", [("files", [2, 3, 4, 5]), ("long_streams", [2, 3]), ("arrays", [5])])
@@ -52,7 +50,8 @@ if MPI.COMM_WORLD.rank == 1:
     SimulatedSource.signal = fail
 """
     (tmp_path / "run.yaml").write_text(
-        "simulator: {scale: 64, fsample: 1000, periods: 2000}\nbase_first: period\ntod: white\nnside_map: 8\nfile_map: m.fits\n"
+        "simulator: {scale: 64, fsample: 1000, periods: 2000}\nbase_first: period\ntod: white\nnside_map: "
+        "8\nfile_map: m.fits\n"
     )
     process = mpirun(2, "-c", script + EXIT_CODES, "run.yaml", cwd=tmp_path)
     assert process.stdout.count("exit 2") == 2 and "rank 1 cannot read" in process.stderr
@@ -88,9 +87,7 @@ def test_the_wrong_launcher_is_caught(mpirun, survey):
         check=False,
         env={"MV2_COMM_WORLD_SIZE": "4", "MV2_COMM_WORLD_RANK": "0"},
     )
-    assert (
-        process.returncode == 2 and "would think that it is alone" in process.stderr and not survey.outputs()
-    )
+    assert process.returncode == 2 and "would think that it is alone" in process.stderr and not survey.outputs()
 
 
 def test_a_missing_mpi_library_is_explained(mpirun, survey):
@@ -103,15 +100,13 @@ def test_a_missing_mpi_library_is_explained(mpirun, survey):
         check=False,
         env={"MPI4PY_LIBMPI": "/no/such/libmpi.so"},
     )
-    assert (
-        process.returncode == 2
-        and "pip install mpich" in process.stderr
-        and "Traceback" not in process.stderr
-    )
+    assert process.returncode == 2 and "pip install mpich" in process.stderr and "Traceback" not in process.stderr
 
 
 def test_help_loads_nothing_heavy(mpirun):
-    script = "import sys, atexit; atexit.register(lambda: print(sorted({'numpy', 'mpi4py', 'numba'} & set(sys.modules))))\n"
+    script = (
+        "import sys, atexit; atexit.register(lambda: print(sorted({'numpy', 'mpi4py', 'numba'} & set(sys.modules))))\n"
+    )
     output = mpirun(1, "-c", script + "from madam.cli import main; main(['--help'])").stdout
     assert "exit codes" in output and output.endswith("[]\n")
 
@@ -124,7 +119,10 @@ def test_one_rank_compiles_even_in_a_read_only_install(mpirun, tmp_path, home_wr
     )
     for name in ("__pycache__", *([] if home_writable else ["cache"])):
         (tmp_path / name).touch()
-    script = "import sys; from kernels import double; assert double(21) == 42; sys.stdout.write(f'compiled {len(double.stats.cache_misses)}\\n')"
+    script = (
+        "import sys; from kernels import double; assert double(21) == 42; "
+        "sys.stdout.write(f'compiled {len(double.stats.cache_misses)}\\n')"
+    )
     environment = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "TMPDIR": str(tmp_path), "NUMBA_CACHE_DIR": ""}
     assert sorted(mpirun(3, "-c", script, cwd=tmp_path, env=environment).stdout.splitlines()) == [
         "compiled 0",
@@ -135,9 +133,7 @@ def test_one_rank_compiles_even_in_a_read_only_install(mpirun, tmp_path, home_wr
 
 def test_ranks_do_not_oversubscribe_by_default(mpirun, survey):
     cores = len(os.sched_getaffinity(0))
-    output = mpirun(
-        2, "-m", "madam", "run.par", cwd=survey.folder, env={"OMP_NUM_THREADS": str(cores)}
-    ).stdout
+    output = mpirun(2, "-m", "madam", "run.par", cwd=survey.folder, env={"OMP_NUM_THREADS": str(cores)}).stdout
     assert f"on 2 ranks of {max(cores // 2, 1)} threads" in output
 
 

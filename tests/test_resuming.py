@@ -9,8 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import dense
+import healpy
 import numpy as np
 import pytest
+import yaml
 from astropy.io import fits
 from conftest import ENVIRONMENT, mpi_command
 from dense import assert_close
@@ -72,10 +74,14 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused(survey, signal_at):
 def test_finished_parts_are_not_repeated(survey, signal_at, settings):
     expected = survey.run(**settings)
     first = madam.run(survey.folder / "out/map_summary.yaml", info=0).summary
-    import yaml
 
     signal_at(yaml.safe_load(first.read_text())["solves"][0]["steps"] + 2)
     survey.refusal(code=4, **settings)
+    stamp = (survey.folder / "survey.sim").stat()
+    survey.edit("survey.sim", "0.5 noise", "0.7 noise")
+    assert "other input files" in survey.refusal(**settings)
+    survey.edit("survey.sim", "0.7 noise", "0.5 noise")
+    os.utime(survey.folder / "survey.sim", ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     code, output = survey.command("run.par", *(f"--set={key}={value}" for key, value in settings.items()))
     assert code == 0 and output.count("an earlier run finished it") == 1 and "Resuming after step 2" in output
     assert_close(read_map(survey.folder / "out/map.fits"), expected)
@@ -83,11 +89,20 @@ def test_finished_parts_are_not_repeated(survey, signal_at, settings):
 
 def test_killed_twenty_times_at_random(tmp_path):
     """SIGKILL, at a random time after the run has saved, on a random number of ranks."""
-    settings = "simulator: {scale: 64, periods: 30}\ntod: [white, oof]\nnside_map: 4\nbase_first: 4\ncglimit: 1e-22\nfile_map: '!map.fits'\n"
+    settings = (
+        "simulator: {scale: 64, periods: 30}\ntod: [white, oof]\nnside_map: 4\nbase_first: 4\ncglimit: "
+        "1e-22\nfile_map: '!map.fits'\n"
+    )
     (tmp_path / "run.yaml").write_text(settings + f"path_output: {tmp_path}\ncheckpoint_interval: 1 ms\n")
     expected = madam.run(tmp_path / "run.yaml", keep=["maps"], file_map=None, info=0).destriped
-    slow = "import os, time; from madam import cli; from madam.parallel import launch; launch.world(); from madam.steps import solving\n"
-    slow += "os.write(1, f'pid {os.getpid()}\\n'.encode()); show = solving._show_step; solving._show_step = lambda *a: (show(*a), time.sleep(0.03))\n"
+    slow = (
+        "import os, time; from madam import cli; from madam.parallel import launch; launch.world(); "
+        "from madam.steps import solving\n"
+    )
+    slow += (
+        "os.write(1, f'pid {os.getpid()}\\n'.encode()); show = solving._show_step; solving._show_step = lambda *a: "
+        "(show(*a), time.sleep(0.03))\n"
+    )
     chance, resumed = random.Random(0), []
     for _ in range(20):
         command = mpi_command(chance.choice([1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
@@ -110,9 +125,7 @@ def test_killed_twenty_times_at_random(tmp_path):
         resumed += [int(words[3]) for words in lines if words[:1] == ["Resuming"]]
         assert not (tmp_path / "map.fits").exists()
     assert len(resumed) == 19 and resumed == sorted(set(resumed))
-    final = madam.run(
-        tmp_path / "run.yaml", keep=["maps"], checkpoint=True, checkpoint_interval="1 h", info=0
-    )
+    final = madam.run(tmp_path / "run.yaml", keep=["maps"], checkpoint=True, checkpoint_interval="1 h", info=0)
     assert_close(final.destriped, expected)
     assert sorted(os.listdir(tmp_path)) == ["map.fits", "map_summary.yaml", "run.yaml"]
 
@@ -158,12 +171,26 @@ def test_files_stored_by_format_version_1_still_open(survey, truth):
     """tests/stored holds files as that version wrote them. Never regenerate them."""
     assert_close(survey.run(file_base_apply=STORED / "baselines-v1.fits"), truth[2])
     (survey.folder / "out/map.checkpoint").mkdir()
-    (survey.folder / "out/map.checkpoint/state-main.fits").write_bytes(
-        (STORED / "checkpoint-v1.fits").read_bytes()
-    )
+    (survey.folder / "out/map.checkpoint/state-main.fits").write_bytes((STORED / "checkpoint-v1.fits").read_bytes())
     assert "Resuming after step 4" in survey.command("run.par")[1]
     assert_close(read_map(survey.folder / "out/map.fits"), truth[2])
     later = survey.folder / "later.fits"
     later.write_bytes((STORED / "baselines-v1.fits").read_bytes())
     fits.setval(later, "FMTVERS", value=99)
     assert "later release" in survey.refusal(file_base_apply=later)
+
+
+def test_a_guess_leaves_nothing_in_baselines_without_data(survey):
+    survey.run(base_first=2, file_base="b.fits")
+    healpy.write_map(survey.folder / "m.fits", np.arange(12) > 3, nest=True, dtype=float)
+    expected = dense.solve(survey.data, 2, mask=np.arange(12) > 3)[2]
+    assert_close(survey.run(base_first=2, file_inmask="m.fits", file_base_guess="out/b.fits"), expected)
+
+
+def test_old_marks_do_not_vouch_for_a_new_split_mode_file(survey, signal_at):
+    expected = survey.run(noloops_time=2)
+    signal_at(yaml.safe_load((survey.folder / "out/map_summary.yaml").read_text())["solves"][0]["steps"] + 2)
+    survey.refusal(code=4, noloops_time=2)
+    signal_at(1)
+    survey.refusal(code=4, noloops_time=2, checkpoint="F")
+    assert_close(survey.run(noloops_time=2), expected)

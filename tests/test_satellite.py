@@ -44,13 +44,9 @@ def test_interpolated_pointing(seed, fsample, turn):
     )
     pixels, q, u = attitude.pointing(satellite.mount(*place), 0, count + 9, 8192)
     assert np.all(pixels[:5] == -1) and np.all(pixels[-4:] == -1)
-    theta, phi, psi = angles_of(
-        Slerp(np.arange(31), steps)(0.4 + np.arange(count) / fsample) * detector_frame(*place)
-    )
+    theta, phi, psi = angles_of(Slerp(np.arange(31), steps)(0.4 + np.arange(count) / fsample) * detector_frame(*place))
     nudges = np.radians(0.3 / 3600) * np.exp(2j * np.pi * np.arange(16) / 16)[:, None]
-    nearby = healpy.ang2pix(
-        8192, np.clip(theta + nudges.real, 0, np.pi), phi + nudges.imag / np.sin(theta), nest=True
-    )
+    nearby = healpy.ang2pix(8192, np.clip(theta + nudges.real, 0, np.pi), phi + nudges.imag / np.sin(theta), nest=True)
     assert np.all((nearby == pixels[5:-4]).any(axis=0))
     assert np.all(np.abs((q + 1j * u)[5:-4] - np.exp(2j * psi)) * np.sin(theta) < 3e-6)
 
@@ -66,9 +62,7 @@ def test_levels_file(tmp_path):
 
     axes = frames(0.5 + np.arange(200)).as_matrix()
     angles = {
-        f"{name}{k}": values
-        for k in range(3)
-        for name, values in zip("tp", healpy.vec2ang(axes[:, :, k]), strict=True)
+        f"{name}{k}": values for k in range(3) for name, values in zip("tp", healpy.vec2ang(axes[:, :, k]), strict=True)
     }
     times = {0: [1e9, 1e9 + 110], 1: [0.25, 0.25], 12: [1e9 + 100, 1e9 + 200], 13: [0.25, 0.25]}
     write(tmp_path / "sat.fits", table(**{f"c{k}": times.get(k, [0, 0]) for k in range(14)}), table(**angles))
@@ -106,6 +100,10 @@ def test_simulated_files_hold_the_simulated_survey(tmp_path, options):
         assert survey.command(f"s/{name}", "--set=nside_map=4")[0] == 0
         maps.append(read_map(tmp_path / "s/maps/destriped.fits"))
     assert_close(*maps, 1e-3)  # the files' angles are single precision
+    assert survey.command("simulate", "s", "--no-files")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "s").iterdir()) == ["maps", "simulator.yaml"]
+    survey.edit("s/simulator.yaml", "seed: 0", "seed: 1")
+    assert "has been edited" in survey.command("simulate", "s")[1]
     (tmp_path / "mine.txt").touch()
     assert "did not write" in survey.command("simulate", ".")[1]
 
@@ -130,3 +128,18 @@ def test_pointing_that_does_not_fit_is_recomputed(tmp_path, monkeypatch):
     held = yaml.safe_load(partly.summary.read_text())["resources"]["most_on_one_rank"]
     assert 2e6 < held["pointing_bytes"] < 4e6 and 0 < held["recomputed_samples"] < 1_728_000
     assert_close(partly.destriped, stored.destriped, 1e-9)
+
+
+def test_attitude_at_another_step_is_noticed(tmp_path):
+    x, y, z, w = Rotation.from_rotvec(np.arange(200)[:, None] * [0.05, 0, 0]).as_quat().T
+    write(tmp_path / "tod.fits", table(signal=np.ones(490)))
+    lines = "fsample = 5\ntod_info = 1 1 s\ndetector_info = 1 0 F 1 na na na 1 a\nfile_tod = 1 1 tod.fits\n"
+    (tmp_path / "s.sim").write_text(
+        lines + "file_satellite = q.fits\nboresight_angle = 85\ndetector_position = 1 0 0 0\n"
+    )
+    (tmp_path / "run.par").write_text("simulation = s.sim\nfile_hit = h.fits\nnside_map = 1\n")
+    survey = Survey(tmp_path, None, None)
+    write(tmp_path / "q.fits", table(QX=x, QY=y, QZ=z, QW=w))
+    assert "covers 200 s, and the TOD only 98 s" in survey.command("run.par")[1]
+    write(tmp_path / "q.fits", table(TIME=np.arange(200) / 2, QX=x, QY=y, QZ=z, QW=w))
+    assert "Set satellite_step" in survey.refusal()

@@ -66,25 +66,17 @@ def test_scan_follows_the_paper():
     source, size = SimulatedSource(survey), survey.period_samples
     for period in (0, 3000, 11711):
         directions = [
-            np.array(
-                healpy.pix2vec(
-                    8192, source.pointing(d, period * size, (period + 1) * size, 8192).pixels, True
-                )
-            )
+            np.array(healpy.pix2vec(8192, source.pointing(d, period * size, (period + 1) * size, 8192).pixels, True))
             for d in (0, 2)
         ]
         spin = np.cross(directions[0][:, :-1000].T, directions[0][:, 1000:].T).mean(axis=0)
         spin /= np.linalg.norm(spin)
         longitude = 2 * np.pi * (period + 0.5) / 24 / 365.25
-        assert np.degrees(np.arccos(spin @ [np.cos(longitude), np.sin(longitude), 0])) == pytest.approx(
-            7.5, abs=0.03
-        )
+        assert np.degrees(np.arccos(spin @ [np.cos(longitude), np.sin(longitude), 0])) == pytest.approx(7.5, abs=0.03)
         for each in directions:
             opening = np.degrees(np.arccos(spin @ each))
             assert opening.mean() == pytest.approx(87.77, abs=0.02) and 0.002 < opening.std() < 0.06
-        assert np.degrees(np.arccos(np.sum(directions[0] * directions[1], 0))).mean() == pytest.approx(
-            3.1, abs=0.01
-        )
+        assert np.degrees(np.arccos(np.sum(directions[0] * directions[1], 0))).mean() == pytest.approx(3.1, abs=0.01)
         assert np.degrees(
             np.arccos(np.sum(directions[0][:, :-384] * directions[0][:, 384:], 0))
         ).mean() == pytest.approx(30, abs=2)
@@ -130,9 +122,7 @@ def test_paper_trends():
 
     def variances(signal=(), **settings):
         simulator = {"scale": 64, "periods": 92}
-        return analysis.split_residual(
-            simulator=simulator, nside_map=8, info=0, signal=signal, **settings
-        ).variances()
+        return analysis.split_residual(simulator=simulator, nside_map=8, info=0, signal=signal, **settings).variances()
 
     crn = {length: variances(base_first=length)["correlated"][0] for length in ("1 h", "60 s", "10 s")}
     short = variances(base_first="2 samples", kfilter=True, signal=["cmb", "galaxy"])

@@ -26,13 +26,9 @@ from madam.sources.spectrum_file import read_spectra
 
 
 def spectrum_text(survey):
-    frequencies = np.array(
-        [1e-3, 1e-1, 1e1]
-    )  # the knee model is a straight line between these, and flat below
+    frequencies = np.array([1e-3, 1e-1, 1e1])  # the knee model is a straight line between these, and flat below
     rows = [" ".join(map(str, [f, *(spectrum(f) for spectrum in survey.spectra[::-1])])) for f in frequencies]
-    return (
-        "\n".join(["3 4", " ".join(NAMES[::-1]), " ".join(map(str, survey.data.sigma[::-1])), *rows]) + "\n"
-    )
+    return "\n".join(["3 4", " ".join(NAMES[::-1]), " ".join(map(str, survey.data.sigma[::-1])), *rows]) + "\n"
 
 
 SAVED_AS = {
@@ -50,7 +46,7 @@ SAVED_AS = {
         k.upper() + e + v if e else k for k, e, v in (line.partition("=") for line in text.split("\n"))
     ).encode(),
     "Fortran": lambda text: (
-        text.replace("1e-", "1.D-").replace(" T ", " .TRUE. ").replace("= 7", "= 7.").encode()
+        text.replace("1e-", "1.D-").replace(" T ", " .TRUE. ").replace("= 7", "= 7.  ! samples").encode()
     ),
 }
 
@@ -77,7 +73,10 @@ def test_awkward_paths_and_names(tmp_path, truth, monkeypatch):
     survey.edit("survey.sim", " 1 19a\n", ' 1 "Größe d\'été & 100%"\n')
     monkeypatch.setenv("HOME", str(tmp_path))
     home = unicodedata.normalize("NFC", f"~/{folder.relative_to(tmp_path)}")
-    text = f'simulation = "{home}/survey.sim"\nfile_pntperiod = \'{home}/periods.txt\'  # quoted\nfile_map = !"carte é.fits"\n'
+    text = (
+        f"simulation = \"{home}/survey.sim\"\nfile_pntperiod = '{home}/periods.txt'  # quoted\n"
+        'file_map = !"carte é.fits"\n'
+    )
     (tmp_path / "my run.par").write_text(
         text + "base_first = 7\nnside_map = 1\ncglimit = 1e-24\npath_output = ~/mes cartes\nunit_tod = µK"
     )
@@ -85,10 +84,7 @@ def test_awkward_paths_and_names(tmp_path, truth, monkeypatch):
     assert_close(result.destriped, truth[2])
     with fits.open(tmp_path / "mes cartes" / "carte é.fits") as hdus:
         hdus.verify("exception")
-        assert (
-            unquote(hdus[1].header["DETNAM1"]) == "Größe d'été & 100%"
-            and unquote(hdus[1].header["TUNIT1"]) == "µK"
-        )
+        assert unquote(hdus[1].header["DETNAM1"]) == "Größe d'été & 100%" and unquote(hdus[1].header["TUNIT1"]) == "µK"
     assert_close(madam.read_baselines(tmp_path / "mes cartes/b.fits")["Größe d'été & 100%"], truth[0][0])
 
 
@@ -97,6 +93,7 @@ def test_paths_start_from_the_working_directory_then_the_file(survey, truth, tmp
     assert_close(madam.run(survey.folder / "run.par", keep=["maps"], info=0).destriped, truth[2])
     assert os.path.exists("out/map.fits")
     Path("periods.txt").write_text("1\n1 5\n")
+    assert "another in" in load.load("command", load.from_file(survey.folder / "run.par")).doubts[0]
     with pytest.raises(InputError, match="add up to 5"):
         madam.run(survey.folder / "run.par", info=0)
 
@@ -118,6 +115,10 @@ def test_paths_start_from_the_working_directory_then_the_file(survey, truth, tmp
         ("binary_output = T", "binary_output is refused"),
         ("kfilter = T\nbasis_order = 1", "constant baselines"),
         ("file_hit = map.fits", "both called"),
+        ("base_second = 0.625", "Write '0.625 s'"),
+        ("file_hit = $NO_SUCH_VARIABLE/h.fits", "is not set"),
+        ("file_summary = ../run.par", "not a summary"),
+        ("file_hit = !../19a_0.fits", "would overwrite an input"),
         ("start_time = 9", "select no sample"),
         ("fsample = 2", "differs from 1"),
         ("bin_subsets = T\ndetset = h: 19a, 19c", "names '19c'"),
@@ -125,6 +126,7 @@ def test_paths_start_from_the_working_directory_then_the_file(survey, truth, tmp
 )
 def test_refusals(survey, line, expected):
     (survey.folder / "run.par").write_text(PARAMETERS + line)
+    (survey.folder / "out").mkdir()
     assert expected in survey.refusal() and not survey.outputs()
 
 
@@ -148,9 +150,7 @@ def test_refusals_in_other_files(survey, name, old, new, expected):
 
 
 def test_keys_without_effect_are_reported(survey):
-    code, output = survey.command(
-        "run.par", "--set", "allreduce=T", "--set", "precond_width=0", "--set", "nside_map=1"
-    )
+    code, output = survey.command("run.par", "--set", "allreduce=T", "--set", "precond_width=0", "--set", "nside_map=1")
     assert code == 0 and "no effect on the result: allreduce, precond_width" in output
 
 
@@ -181,9 +181,7 @@ def test_limits_of_a_parameter_file(tmp_path):
     ],
 )
 def test_baseline_length_in_each_dialect(dialect, text, samples):
-    assert (
-        load.load(dialect, load.from_mapping({"base_first": text}, "test")).base_first.samples(4.8) == samples
-    )
+    assert load.load(dialect, load.from_mapping({"base_first": text}, "test")).base_first.samples(4.8) == samples
 
 
 def test_overrides_replace_one_member_or_the_whole_list():
@@ -205,11 +203,7 @@ def test_resolved_settings_read_back_the_same():
     }
     first = load.load("command", load.from_mapping(given, "test"))
     again = load.load("command", load.from_mapping(load.as_plain(first), "test"))
-    assert (
-        again == first
-        and first.survey[0].spans[0] == (-1.5e-7, 2e9)
-        and first.realisation == ((7, ("b", "c")),)
-    )
+    assert again == first and first.survey[0].spans[0] == (-1.5e-7, 2e9) and first.realisation == ((7, ("b", "c")),)
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from("eEdD"))
@@ -247,8 +241,14 @@ WORDS = st.sampled_from(
 SEEDS = {
     "run.par": PARAMETERS + "survey = a: 0 - 5\ntod_1 = sky\nmemory_limit = 2 GB\n",
     "run.yaml": "simulator: {scale: 8, gaps: 0.1}\ntod: [cmb, oof]\nrealisation:\n  - [a, b]\nnside_map: 8\n",
-    "set.yaml": "dataset:\n  fsample: 1\n  detectors: [{name: a, sigma: 1}]\n  pointing: {files: '*.sim'}\n  components:\n    - {name: s, files: '*.sim[1]'}\n",
-    "a.sim": "fsample = 1\ntod_info = 1 1 s\ndetector_info = 1 0 T 1 -1 1 1 1 a\npath_tod = 1 x\nfile_tod = 1 1 t[1]\nfile_satellite = s\nboresight_angle = 8\ndetector_position = 1 0 0 0\n",
+    "set.yaml": (
+        "dataset:\n  fsample: 1\n  detectors: [{name: a, sigma: 1}]\n  pointing: {files: '*.sim'}\n  components:\n   "
+        " - {name: s, files: '*.sim[1]'}\n"
+    ),
+    "a.sim": (
+        "fsample = 1\ntod_info = 1 1 s\ndetector_info = 1 0 T 1 -1 1 1 1 a\npath_tod = 1 x\nfile_tod = 1 1 t[1]\n"
+        "file_satellite = s\nboresight_angle = 8\ndetector_position = 1 0 0 0\n"
+    ),
     "periods": "2\n1 100\n2 30\n",
     "spectra": "2 2\na b\n1 2\n0.1 5 6\n0.2 3 4\n",
 }
@@ -282,9 +282,7 @@ def scratch(tmp_path_factory):
 @settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150)))
 @given(
     edits=st.lists(
-        st.tuples(
-            st.integers(0, 200), st.integers(0, 9), st.lists(WORDS | st.sampled_from(list(KEYS)), max_size=4)
-        ),
+        st.tuples(st.integers(0, 200), st.integers(0, 9), st.lists(WORDS | st.sampled_from(list(KEYS)), max_size=4)),
         min_size=1,
         max_size=4,
     ),
@@ -300,8 +298,7 @@ def test_fuzzed_text_gives_only_our_errors(scratch, name, edits, tail):
         parse(scratch / name)
     except InputError as error:
         assert any(
-            word in str(error)
-            for word in (name, "dataset", "simulator", "Cannot read", str(scratch), "Settings")
+            word in str(error) for word in (name, "dataset", "simulator", "Cannot read", str(scratch), "Settings")
         )
 
 
@@ -314,3 +311,12 @@ def test_any_value_of_any_key_is_read_or_refused(key, value):
         assert "here" in str(error) or KEYS[key].shape == "section"
     else:
         assert load.as_plain(resolved)["nside_map"] >= 1
+
+
+def test_overrides_of_a_summary_move_the_keys_that_follow_them(survey):
+    survey.run()
+    summary = load.from_file(survey.folder / "out/map_summary.yaml")
+    changed = load.load("command", summary, load.from_assignments(["nside_map=4", "noloops_time=2"]))
+    assert changed.nside_cross == 4 and changed.ksecond
+    assert "Keep one" in survey.refusal("out/map_summary.yaml", **{"simulator.seed": 3})
+    assert "is a simulation file" in survey.refusal("survey.sim")

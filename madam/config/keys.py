@@ -21,12 +21,8 @@ class Key:
 
 
 def _group(title: str, changes_baselines: bool) -> Callable[..., Any]:
-    def key(
-        default: Any, kind: tuple[str, Any], help: str, shape: str = "one", default_text: str | None = None
-    ) -> Any:
-        return field(
-            default=default, metadata={"key": Key(title, *kind, help, shape, changes_baselines, default_text)}
-        )
+    def key(default: Any, kind: tuple[str, Any], help: str, shape: str = "one", default_text: str | None = None) -> Any:
+        return field(default=default, metadata={"key": Key(title, *kind, help, shape, changes_baselines, default_text)})
 
     return key
 
@@ -60,12 +56,8 @@ class Settings:
     """One field per key. `config.load` fills it, and settles the defaults that depend on other keys."""
 
     simulation: Path | None = data(None, FILE, "The simulation file, which lists detectors and FITS files.")
-    dataset: dict | None = data(
-        None, SECTION, "The data set described in YAML, instead of `simulation`.", "section"
-    )
-    simulator: dict | None = data(
-        None, SECTION, "A survey simulated on the fly, instead of `simulation`.", "section"
-    )
+    dataset: dict | None = data(None, SECTION, "The data set described in YAML, instead of `simulation`.", "section")
+    simulator: dict | None = data(None, SECTION, "A survey simulated on the fly, instead of `simulation`.", "section")
     tod: tuple[str, ...] = data((), NAME, "Components to sum.", "numbered", "all")
     detector: tuple[str, ...] = data((), NAME, "Detectors to use.", "numbered", "all")
     file_pntperiod: Path | None = data(
@@ -79,9 +71,7 @@ class Settings:
     )
     unit_tod: str = data("", TEXT, "The signal's unit, for the headers.", default_text="the files' `TUNIT`")
 
-    to_galactic: bool = selecting(
-        False, FLAG, "Rotate the pointing, position and angle, to Galactic coordinates."
-    )
+    to_galactic: bool = selecting(False, FLAG, "Rotate the pointing, position and angle, to Galactic coordinates.")
     temperature_only: bool = selecting(False, FLAG, "Map I alone.")
     start_time: float = selecting(0.0, AMOUNT, "Where to start, in `time_unit`.")
     mission_time: float = selecting(0.0, AMOUNT, "How much to use, in `time_unit`; 0 is all.")
@@ -91,13 +81,12 @@ class Settings:
     mode_detweight: int = selecting(
         0, _whole(0, 2), "Detector weights. 0: 1/σ²; 1: all ones; 2: 2/(σ₁² + σ₂²) for the two of a horn."
     )
-    flag_by_horn: bool = selecting(
-        False, FLAG, "A sample flagged in one detector of a horn is flagged in both."
-    )
+    flag_by_horn: bool = selecting(False, FLAG, "A sample flagged in one detector of a horn is flagged in both.")
     good_baseline_fraction: float = selecting(
         0.0,
         FRACTION,
-        "Without a prior, drop baselines that have a smaller fraction of unflagged, unmasked samples, also from the map.",
+        "Without a prior, drop baselines that have a smaller fraction of unflagged, unmasked samples, also from the "
+        "map.",
     )
     noise_weights_from_psd: bool = selecting(
         False, FLAG, "In a libmadam call, take σ from each PSD's white level instead of `weights`."
@@ -112,7 +101,8 @@ class Settings:
     base_first: Length = destriping(
         Length(1, "period"),
         LENGTH,
-        "The baseline length, rounded to whole samples. A bare number counts samples in a file and seconds in a libmadam call.",
+        "The baseline length, rounded to whole samples. A bare number counts samples in a file and seconds in a "
+        "libmadam call.",
     )
     kfilter: bool = destriping(False, FLAG, "Use the noise prior.")
     prior_span: str = destriping(
@@ -148,18 +138,12 @@ class Settings:
         "The functions fitted to each baseline.",
     )
     basis_order: int = destriping(0, _whole(0, 100), "Their highest order. Above 0 there can be no prior.")
-    diagfilter: float = destriping(
-        0.0, AMOUNT, "Without a prior, add this fraction of the diagonal of FᵀC⁻¹F."
-    )
-    noloops_time: int = destriping(
-        1, _whole(1), "Split-mode: the number of chunks that are destriped one at a time."
-    )
+    diagfilter: float = destriping(0.0, AMOUNT, "Without a prior, add this fraction of the diagonal of FᵀC⁻¹F.")
+    noloops_time: int = destriping(1, _whole(1), "Split-mode: the number of chunks that are destriped one at a time.")
     ksecond: bool = destriping(
         None, FLAG, "Destripe the cleaned TOD again with long baselines.", default_text="T in split-mode"
     )
-    base_second: Length = destriping(
-        Length(3600, "s"), LENGTH, "The baseline length of that second destriping."
-    )
+    base_second: Length = destriping(Length(3600, "s"), LENGTH, "The baseline length of that second destriping.")
 
     cglimit: float = stopping(1e-12, AMOUNT, "Stop when r·r / r₀·r₀ falls below this.")
     iter_min: int = stopping(3, _whole(0), "The fewest CG steps.")
@@ -173,7 +157,8 @@ class Settings:
     pixmode_map: int = mapping(
         2,
         _whole(0, 2),
-        "How a pixel's matrix is judged. 0: determinant; 1: determinant over (trace/n)ⁿ; 2: smallest over largest eigenvalue.",
+        "How a pixel's matrix is judged. 0: determinant; 1: determinant over (trace/n)ⁿ; 2: "
+        "smallest over largest eigenvalue.",
     )
     pixlim_map: float = mapping(1e-6, AMOUNT, "Pixels below this are left unsolved.")
     rm_monopole: bool = mapping(False, FLAG, "Subtract the mean of I from the destriped and the binned map.")
@@ -233,9 +218,7 @@ class Settings:
         FLAG,
         "Write `<input stem>_destriped.fits` files; in a libmadam call, destripe `signal` in place.",
     )
-    write_cut: bool = output(
-        False, FLAG, "Write partial-sky maps, which list only the pixels that have a value."
-    )
+    write_cut: bool = output(False, FLAG, "Write partial-sky maps, which list only the pixels that have a value.")
     skip_existing: bool = output(False, FLAG, "Do nothing where the destriped map is already there.")
 
     file_root: str = rooted("madam", OUTPUT, "The start of these file names. `!root` overwrites.")
@@ -283,6 +266,8 @@ class Settings:
     )
 
     notes: tuple[str, ...] = ()  # about the keys given, for the log
+    doubts: tuple[str, ...] = ()  # warnings
+    derived: tuple[str, ...] = field(default=(), compare=False)  # keys whose values follow from others
 
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings) if each.metadata}
@@ -313,3 +298,10 @@ REFUSED = {
     "file_covmat": "the full pixel-pixel noise covariance is not implemented; `file_cov` gives its white-noise part",
     "binary_output": "only FITS output is implemented",
 }
+
+
+def named_files(settings: Settings) -> dict[str, Path]:
+    """The input files that keys name."""
+    return {
+        name: getattr(settings, name) for name, key in KEYS.items() if key.kind == "file" and getattr(settings, name)
+    }

@@ -1,14 +1,15 @@
 """From parameter files, overrides and dictionaries to `Settings`."""
 
+import copy
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from madam.config import text, values
-from madam.config.keys import ALIASES, FILE, KEYS, NO_EFFECT, OUTPUT, REFUSED, Settings
+from madam.config.keys import ALIASES, KEYS, NO_EFFECT, REFUSED, Settings
 from madam.config.resolve import Dialect, resolve
 from madam.config.sections import parsed
 from madam.config.yaml_file import read_mapping
@@ -43,16 +44,25 @@ def from_file(path: Path) -> list[Entry]:
     path = text.locate(path, None)
     if path.suffix.lower() in (".yaml", ".yml"):
         content = read_summary(path)
+        derived = content.get("derived") if "madam_summary" in content else None  # so that they follow an override
         content = content.get("settings") if "madam_summary" in content else content
         if not isinstance(content, dict):
             raise InputError(f"{path}: this summary has no settings.")
-        return [Entry(key, value, content.where[key], path.parent) for key, value in content.items()]  # type: ignore[attr-defined]
+        return [
+            Entry(key, value, content.where[key], path.parent)
+            for key, value in content.items()
+            if key not in (derived or ())
+        ]  # type: ignore[attr-defined]
     problems, entries = Problems(), []
     for line in text.lines(path, MAX_PARAMETER_BYTES):
         with problems.collect():
             key, value = text.assignment(line)
             entries.append(Entry(key, _unquote(value), line.where, path.parent))
     problems.raise_any()
+    if any(entry.key == "detector_info" for entry in entries):
+        raise InputError(
+            f"{path} is a simulation file. Give the parameter file that names it, as simulation = {path.name}."
+        )
     return entries
 
 
@@ -77,19 +87,10 @@ def from_mapping(mapping: Mapping[str, Any], where: str) -> list[Entry]:
 def _identify(entry: Entry) -> tuple[str, int | None]:
     """The key's name in the table, and its number if it has one."""
     numbered = re.fullmatch(r"([a-z]+)_?([0-9]{1,9})", entry.key)
-    if (
-        numbered
-        and (name := ALIASES.get(numbered[1], numbered[1])) in KEYS
-        and KEYS[name].shape == "numbered"
-    ):
+    if numbered and (name := ALIASES.get(numbered[1], numbered[1])) in KEYS and KEYS[name].shape == "numbered":
         return name, int(numbered[2])
     name = ALIASES.get(entry.key, entry.key)
-    if (
-        name in KEYS
-        or name in _WITHOUT_EFFECT
-        or name in REFUSED
-        or name.partition(".")[0] in ("simulator", "dataset")
-    ):
+    if name in KEYS or name in _WITHOUT_EFFECT or name in REFUSED or name.partition(".")[0] in ("simulator", "dataset"):
         return name, None
     known = [f"{key}_1" if KEYS[key].shape == "numbered" else key for key in KEYS]
     raise InputError(
@@ -105,25 +106,21 @@ def _parse(name: str, value: Any, entry: Entry) -> Any:
         if not isinstance(value, dict):
             path = text.locate(parsed(Path, value, entry.where, name), folder)
             section, folder = read_mapping(path), path.parent
-        if name == "dataset" and folder and "folder" not in section:
-            section["folder"] = os.path.abspath(folder)
+        if name == "dataset" and not section.get("folder"):
+            section = copy.copy(section)
+            section["folder"] = [os.getcwd(), os.path.abspath(folder or ".")]
         return section
     if name == "realisation" and isinstance(value, (list, tuple)):
         value = ",".join(map(str, value))
-    result = parsed(key.parse, value, entry.where, entry.key)
-    if (key.kind, key.parse) == FILE:
-        return text.locate(result, entry.folder)
-    if (key.kind, key.parse) == OUTPUT:
-        result = (
-            "!" + os.path.expanduser(result[1:].strip())
-            if result.startswith("!")
-            else os.path.expanduser(result)
+    if key.kind in ("file", "file name", "folder"):
+        overwrite = "!" * (key.kind == "file name" and str(value).startswith("!"))
+        value = overwrite + parsed(
+            lambda raw: text.expand(raw.removeprefix(overwrite).strip()), value, entry.where, entry.key
         )
-        if os.path.basename(result.lstrip("!")) in ("", ".", ".."):
-            raise InputError(
-                f"{entry.where}: {entry.key} = {text.shown(result)} names no file. Add a file name."
-            )
-    return Path(os.path.expanduser(result)) if isinstance(result, Path) else result
+    result = parsed(key.parse, value, entry.where, entry.key)
+    if key.kind == "file name" and os.path.basename(result.lstrip("!")) in ("", ".", ".."):
+        raise InputError(f"{entry.where}: {entry.key} = {text.shown(result)} names no file. Add a file name.")
+    return text.locate(result, entry.folder) if key.kind == "file" else result
 
 
 def _members(name: str, number: int | None, value: Any) -> Iterator[tuple[int | None, Any]]:
@@ -145,6 +142,7 @@ class _Collector:
         self.values: dict[str, Any] = {}
         self.where: dict[str, str] = {}
         self.without_effect: dict[str, None] = {}
+        self.doubts: dict[str, str | None] = {}
 
     def add_layer(self, entries: Sequence[Entry], problems: Problems) -> None:
         seen: dict[tuple[str, int | None], tuple[Any, str]] = {}
@@ -159,25 +157,23 @@ class _Collector:
         def claim(label: int | None, value: Any) -> None:
             earlier, where = seen.setdefault((name, label), (value, entry.where))
             if earlier != value:
-                raise InputError(
-                    f"{entry.where}: {entry.key} was already given another value at {where}. Keep one."
-                )
+                raise InputError(f"{entry.where}: {entry.key} was already given another value at {where}. Keep one.")
 
         if name in _WITHOUT_EFFECT:
             self.without_effect[name] = None
         elif name in REFUSED:
-            if not unset and (
-                name != "binary_output" or parsed(values.logical, entry.value, entry.where, name)
-            ):
+            if not unset and (name != "binary_output" or parsed(values.logical, entry.value, entry.where, name)):
                 raise InputError(f"{entry.where}: {name} is refused: {REFUSED[name]}. Remove the key.")
         elif "." in name:
             section, _, inner = name.partition(".")
             claim(None, entry.value)
-            self.values[section] = {**self.values.get(section, {}), inner: entry.value}
+            self.values[section] = {**(self.values.get(section) or {}), inner: entry.value}
         elif KEYS[name].shape in ("one", "section"):
             value = None if unset else _parse(name, entry.value, entry)
             claim(None, value)
             self.values[name], self.where[name] = value, entry.where
+            if KEYS[name].kind == "file":
+                self.doubts[name] = None if unset else text.shadowed(str(entry.value), entry.folder)
         else:
             if number is None and not any(key == name for key, _ in seen):
                 self.values[name] = {}  # without a number, the key replaces an earlier layer's whole list
@@ -203,7 +199,8 @@ def load(dialect: Dialect, *layers: Sequence[Entry]) -> Settings:
     for layer in layers:
         collector.add_layer(layer, problems)
     problems.raise_any()
-    return resolve(collector.given(), collector.where, list(collector.without_effect), dialect)
+    settings = resolve(collector.given(), collector.where, list(collector.without_effect), dialect)
+    return replace(settings, doubts=tuple(filter(None, collector.doubts.values())))
 
 
 def as_plain(settings: Settings) -> dict[str, Any]:

@@ -9,9 +9,7 @@ from madam.config.keys import Settings
 from madam.config.values import Length
 from madam.errors import Problems
 
-Dialect = Literal[
-    "command", "python", "arrays", "libmadam"
-]  # all but the last read as stand-alone Madam does
+Dialect = Literal["command", "python", "arrays", "libmadam"]  # all but the last read as stand-alone Madam does
 
 _FILE_KEYS = (
     "simulation",
@@ -26,9 +24,7 @@ _FILE_KEYS = (
 )
 
 
-def resolve(
-    given: dict[str, Any], where: dict[str, str], without_effect: Sequence[str], dialect: Dialect
-) -> Settings:
+def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequence[str], dialect: Dialect) -> Settings:
     problems, notes = Problems(), []
     library = dialect == "libmadam"
 
@@ -44,6 +40,11 @@ def resolve(
                     f"{key} = {value} is ambiguous: stand-alone Madam counts samples, but write_map and file_root "
                     f"belong to libmadam, which counts seconds. Write '{value} samples' or '{value} s'.",
                 )
+            elif not library and given[key].value % 1:
+                value = f"{given[key].value:g}"
+                refuse(
+                    key, f"{key} = {value} counts samples, and is not a whole number. Write '{value} s', or round it."
+                )
             given[key] = Length(given[key].value, "s" if library else "samples")
     if library:
         given.setdefault("prior_span", "period")
@@ -54,11 +55,12 @@ def resolve(
     for key in {"arrays": _FILE_KEYS, "libmadam": (*_FILE_KEYS, "to_galactic")}.get(dialect, ()):
         if given.get(key):
             refuse(key, f"{key} applies to files, and this call passes arrays. Remove it.")
+    derived = tuple(key for key in ("nside_cross", "ksecond") if key not in given)
     given.setdefault("nside_cross", given.get("nside_map", Settings.nside_map))
     given.setdefault("write_map", library or "file_root" in given)
     given.setdefault("ksecond", given.get("noloops_time", 1) > 1)
     given.setdefault("checkpoint", dialect == "command")
-    settings = Settings(**given)
+    settings = Settings(**given, derived=derived)
     if settings.pixlim_cross < 0:
         settings = replace(settings, pixlim_cross=settings.pixlim_map)
     if settings.nsubchunk < 2:
@@ -113,9 +115,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
             "stored baselines belong to one full data set. Remove nsubchunk and Monte Carlo keys.",
         )
     if s.realisation and s.write_tod:
-        refuse(
-            "write_tod", "write_tod cannot be combined with realisation_N. Run the realisation on its own."
-        )
+        refuse("write_tod", "write_tod cannot be combined with realisation_N. Run the realisation on its own.")
     lists = {
         "tod": s.tod,
         "detector": s.detector,

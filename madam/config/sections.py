@@ -27,9 +27,7 @@ class Section:
         self._content, self._title = content, title
         for key in content:
             if key not in known:
-                raise InputError(
-                    f"{self.where(key)}: {title} has no key {shown(str(key))}. {nearest(str(key), known)}"
-                )
+                raise InputError(f"{self.where(key)}: {title} has no key {shown(str(key))}. {nearest(str(key), known)}")
 
     def where(self, key: str) -> str:
         return getattr(self._content, "where", {}).get(key, self._title)

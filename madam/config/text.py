@@ -22,6 +22,7 @@ _MARKS = (
 )
 _QUOTED = r"""(?<![^\s=,:!])(?:"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)"""
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^#])*+")
+_BEFORE_FORTRAN_COMMENT = re.compile(rf"(?:{_QUOTED}|=\s*!|(?!\s! ).)*+")
 _WORD = re.compile(rf"\s*({_QUOTED}|\S+)")
 
 
@@ -50,9 +51,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {reason(error)}. Check the path.") from None
     if len(data) > limit:
-        raise InputError(
-            f"{path} is over the limit of {limit >> 20} MiB for this kind of text file. Check the path."
-        )
+        raise InputError(f"{path} is over the limit of {limit >> 20} MiB for this kind of text file. Check the path.")
     try:
         text = _decode(data)
     except UnicodeDecodeError:
@@ -72,6 +71,8 @@ def lines(path: Path, limit: int = MAX_BYTES) -> Iterator[Line]:
         if "#" in line:
             line = _BEFORE_COMMENT.match(line).group()  # type: ignore[union-attr]
         line = line.strip()
+        if "! " in line:  # Fortran's comment; the ! of file_map = !name follows the =
+            line = _BEFORE_FORTRAN_COMMENT.match(line).group().strip()  # type: ignore[union-attr]
         if line and not line.startswith("!"):
             yield Line(f"{path}, line {number}", line)
 
@@ -79,9 +80,7 @@ def lines(path: Path, limit: int = MAX_BYTES) -> Iterator[Line]:
 def assignment(line: Line) -> tuple[str, str]:
     key, equals, value = line.text.partition("=")
     if not equals or not key.strip():
-        raise InputError(
-            f"{line.where}: {shown(line.text)} is not of the form key = value. Start a comment with #."
-        )
+        raise InputError(f"{line.where}: {shown(line.text)} is not of the form key = value. Start a comment with #.")
     return key.strip().lower(), value.strip()
 
 
@@ -112,11 +111,27 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {shown(by_case[close[0]])}?" if close else "There are none."
 
 
+def expand(name: str | Path) -> str:
+    """~ and $VARIABLES."""
+    expanded = os.path.expanduser(os.path.expandvars(name))
+    if (unset := re.search(r"(?:^|[/!])(\$\{?[A-Z_]\w*\}?)", expanded)) and not os.path.exists(expanded):
+        raise ValueError(f"{unset[1]} is not set: export it, or write the path out")
+    return expanded
+
+
 def locate(name: str | Path, folder: Path | None) -> Path:
     """From the working directory; where nothing is there, from the folder of the file that names it."""
-    path = Path(os.path.expanduser(name))
+    path = os.path.expanduser(os.path.expandvars(name))
     for base in (Path(), folder or Path()):
-        for form in (str(path), normal(str(path)), unicodedata.normalize("NFD", str(path))):
-            if os.path.exists(base / form):
+        for form in (path, normal(path), unicodedata.normalize("NFD", path)):
+            if os.path.exists(base / form) or os.path.exists(base / re.sub(r"\[[^\[\]/]+\]$", "", form)):  # file[hdu]
                 return base / form
-    return path
+    return Path(path)
+
+
+def shadowed(name: str | Path, folder: Path | None) -> str | None:
+    """A warning, if the name means one file in the working directory and another beside the file that names it."""
+    beside = (folder or Path()) / name
+    if os.path.isfile(name) and os.path.isfile(beside) and not os.path.samefile(name, beside):
+        return f"{name} is read from the working directory, although there is another in {folder}."
+    return None

@@ -38,14 +38,8 @@ _BYTES = {
 def _quantity(text: str) -> tuple[float, str]:
     text = text.strip().lower().replace("−", "-")
     if re.search(r"\d,\d", text):
-        raise ValueError(
-            "a comma in a number is ambiguous: write a decimal point, and no thousands separator"
-        )
-    match = (
-        re.fullmatch(rf"({_NUMBER})(?:_\d|_dp|_sp)?\s*([a-z]*)", text[:100], re.ASCII)
-        if len(text) <= 100
-        else None
-    )
+        raise ValueError("a comma in a number is ambiguous: write a decimal point, and no thousands separator")
+    match = re.fullmatch(rf"({_NUMBER})(?:_\d|_dp|_sp)?\s*([a-z]*)", text[:100], re.ASCII) if len(text) <= 100 else None
     number = float(re.sub("[dq]", "e", match[1])) if match else math.nan
     if not match or not math.isfinite(number):
         raise ValueError("write a finite number, such as 12, 0.5 or 1e-6")
@@ -76,9 +70,7 @@ def within(parse: Callable[[str], float], low: float, high: float = math.inf) ->
     def parse_within(text: str) -> float:
         number = parse(text)
         if not low <= number <= high:
-            raise ValueError(
-                f"it must be at least {low:g}" if number < low else f"it must be at most {high:g}"
-            )
+            raise ValueError(f"it must be at least {low:g}" if number < low else f"it must be at most {high:g}")
         return number
 
     return parse_within

@@ -56,14 +56,10 @@ class DiagonalTerms:
         self._normals, self._factor, self._workers = normals.reshape(-1), 1 + damping, workers
 
     def apply(self, values: np.ndarray, out: np.ndarray) -> None:
-        self._workers.ranges(
-            values.size, lambda a, b: _scale(self._normals[a:b], self._factor, values[a:b], out[a:b])
-        )
+        self._workers.ranges(values.size, lambda a, b: _scale(self._normals[a:b], self._factor, values[a:b], out[a:b]))
 
     def precondition(self, values: np.ndarray, out: np.ndarray) -> float:
-        return sum(
-            self._workers.ranges(values.size, lambda a, b: _divide(self._normals[a:b], values[a:b], out[a:b]))
-        )
+        return sum(self._workers.ranges(values.size, lambda a, b: _divide(self._normals[a:b], values[a:b], out[a:b])))
 
     def shift(self, values: np.ndarray, constant: float) -> None:
         np.add(values, constant, out=values, where=self._normals > 0)
@@ -112,10 +108,8 @@ class PriorTerms:
             pieces = cut_at_gaps(pieces, rows, duration, stretches.team, stretches.bounds)
         tolerance = PERIOD_TOLERANCE if stretches.per_period else STREAM_TOLERANCE
         taps = [prior_taps(model, duration, stretches.longest, tolerance) for model in stretches.models]
-        fits = [
-            fit_exponentials(each, model.normal) for each, model in zip(taps, stretches.models, strict=True)
-        ]
-        self._normals = rows
+        fits = [fit_exponentials(each, model.normal) for each, model in zip(taps, stretches.models, strict=True)]
+        self._normals: np.ndarray = rows
         self.prior = Prior(pieces, taps, len(rows), stretches.team, stretches.bounds, workers)
         self._smoother = Smoother(rows, pieces, fits, workers)
 
@@ -132,9 +126,7 @@ class PriorTerms:
 
 
 @kernel
-def _shift_ranges(
-    values: np.ndarray, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, constant: float
-) -> None:
+def _shift_ranges(values: np.ndarray, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, constant: float) -> None:
     for k in range(rows.size):
         for i in range(starts[k], stops[k]):
             values[rows[k], i] += constant

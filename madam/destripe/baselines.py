@@ -49,9 +49,7 @@ class BaselineGrid:
 
 
 @kernel
-def _subtract_constants(
-    signal: np.ndarray, edges: np.ndarray, amplitudes: np.ndarray, out: np.ndarray
-) -> None:
+def _subtract_constants(signal: np.ndarray, edges: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
     for b in range(edges.size - 1):
         for i in range(max(edges[b], 0), min(edges[b + 1], signal.size)):
             out[i] = signal[i] - amplitudes[b]

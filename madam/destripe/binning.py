@@ -54,9 +54,7 @@ def _add_matrices(
 
 
 @kernel
-def _add_general_matrices(
-    pixels: np.ndarray, shift: int, rows: np.ndarray, weight: float, out: np.ndarray
-) -> None:
+def _add_general_matrices(pixels: np.ndarray, shift: int, rows: np.ndarray, weight: float, out: np.ndarray) -> None:
     nnz = rows.shape[1]
     for i in range(pixels.size):
         if pixels[i] >= 0:
@@ -100,9 +98,7 @@ def _add_signal(
         else:
             prefetch(out, 4 * (np.int64(pixels[min(i + AHEAD, last)]) >> shift))
             weighted = splat4(first[i]) * of_first + splat4(second[i]) * of_second
-            store(
-                out, 4 * pixel, load4(out, 4 * pixel) + weighted * load_integers4(rows, np.uint64(4) * i, 0)
-            )
+            store(out, 4 * pixel, load4(out, 4 * pixel) + weighted * load_integers4(rows, np.uint64(4) * i, 0))
 
 
 @kernel
@@ -122,9 +118,7 @@ def add_signal(samples: Samples, signals: tuple[np.ndarray, ...], shift: int, su
         _add_signal(samples.pixels, shift, samples.rows, weights, signals[0], signals[-1], sums.reshape(-1))
     else:
         rows = sums.reshape(-1, sums.shape[2])
-        _add_general_signal(
-            samples.pixels, shift, samples.general, samples.chunk.weights[0], signals[0], rows
-        )
+        _add_general_signal(samples.pixels, shift, samples.general, samples.chunk.weights[0], signals[0], rows)
 
 
 @kernel
@@ -178,9 +172,7 @@ def add_baseline_sums(
 
         signals = samples.signals[0], samples.signals[-1]
         targets = of_pair(sums), of_pair(sums if normals is None else normals), normals is not None
-        _add_baseline_sums(
-            samples.pixels, shift, excluded, samples.edges, samples.pair_weights, signals, *targets
-        )
+        _add_baseline_sums(samples.pixels, shift, excluded, samples.edges, samples.pair_weights, signals, *targets)
         return
     used = samples.pixels >= 0
     if excluded is not None:
@@ -192,6 +184,4 @@ def add_baseline_sums(
     sums[detector, own] += weight * np.add.reduceat(functions * signal[:, None], starts)
     if normals is not None:
         for order in range(basis.size):
-            normals[detector, own, order] += weight * np.add.reduceat(
-                functions * functions[:, [order]], starts
-            )
+            normals[detector, own, order] += weight * np.add.reduceat(functions * functions[:, [order]], starts)

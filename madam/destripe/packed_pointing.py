@@ -54,13 +54,13 @@ def _merge_consecutive(
     """Append entries to the zeroed `words`. No baseline is long enough to overflow a count."""
     width, one = 1 if rows is None else 3, 1 << count_shift
     for b in range(edges.size - 1):
-        opening, previous, count, q, u = used, -1, 0, 0, 0
+        opening, previous, count, q, u = used, np.int64(-1), 0, 0, 0
         for i in range(np.uint64(max(edges[b], 0)), np.uint64(min(edges[b + 1], pixels.size))):
             pixel = np.int64(pixels[i]) >> shift
             if pixel < 0:
                 continue
             keep = -np.int64(pixel == previous)  # a mask, not a branch: this is unpredictable
-            used, previous, count = used + 1 + keep, pixel, (count & keep) + one
+            used, previous, count = int(used + 1 + keep), pixel, int(count & keep) + one
             at = np.uint64(width * (used - 1))
             words[at] = count | pixel << 2
             if rows is not None:
@@ -97,7 +97,7 @@ def _merge_all(
             entry += (used - entry) & ((entry - opening) >> 63)
             if np.uint32(words[np.uint64(width * entry)]) >> count_shift == full:
                 entry = used
-            used += np.int64(entry == used)
+            used += int(entry == used)
             latest[np.uint64(pixel)] = base + entry
             at = np.uint64(width * entry)
             words[at] = (words[at] + (1 << count_shift)) | pixel << 2
@@ -227,7 +227,7 @@ def _gather_intensity(
                 seen += (word >> count_shift) * sky[np.uint64((word & pixel_mask) >> 2)]
             total = total * carry[np.uint64(ended)] + seen
             totals[np.uint64(b)] = total
-            ended = word & 1
+            ended = int(word & 1)
             b += ended
         for b in range(block.baselines):
             out[block.first + b] -= block.first_weight * totals[b]
@@ -260,9 +260,7 @@ class Packing:
 
 def require_addressable(local_pixels: int) -> None:
     if local_pixels > 1 << MAX_PIXEL_BITS:
-        raise InputError(
-            "One rank sees more than 2²⁸ destriping pixels. Use more ranks or a lower nside_cross."
-        )
+        raise InputError("One rank sees more than 2²⁸ destriping pixels. Use more ranks or a lower nside_cross.")
 
 
 class PackedPointing:

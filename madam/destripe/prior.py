@@ -10,7 +10,7 @@ from madam.compiled import kernel, summing_kernel
 from madam.destripe import fft
 from madam.destripe.lanes import LANES, from_lanes, to_lanes
 from madam.destripe.pieces import own_part, split_evenly
-from madam.parallel.halos import Halos
+from madam.parallel.halos import Halos, sum_from_side
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 
@@ -19,9 +19,7 @@ JOB = np.dtype([(name, np.int64) for name in ("piece", "detector", "low", "high"
 
 
 @summing_kernel
-def _sums(
-    values: np.ndarray, pieces: np.ndarray, leaks: np.ndarray, leak_edges: np.ndarray, out: np.ndarray
-) -> None:
+def _sums(values: np.ndarray, pieces: np.ndarray, leaks: np.ndarray, leak_edges: np.ndarray, out: np.ndarray) -> None:
     """For each piece, this rank's part of Σx and of Σ leak · x."""
     for k in range(pieces.size):
         piece = pieces[k]
@@ -67,9 +65,7 @@ def _filter_batches(
                 for i in range(job.low, 0):
                     lanes[(i - job.low) * fft.ROW + lane] = tails[job.detector, before + i] - offsets[lane]
                 for i in range(count, job.high):
-                    lanes[(i - job.low) * fft.ROW + lane] = (
-                        tails[job.detector, before + i - count] - offsets[lane]
-                    )
+                    lanes[(i - job.low) * fft.ROW + lane] = tails[job.detector, before + i - count] - offsets[lane]
         fft.convolve(data, radices, twiddles, filters, lane_filters[b])
         for half in range(2):
             for lane, job in enumerate(batches[b, half]):
@@ -109,9 +105,7 @@ def _plan(pieces: np.ndarray, taps: Sequence[np.ndarray], count: int) -> list[_T
     """One transform for a short piece, and overlap-save for a long one."""
     reach = np.array([each.size - 1 for each in taps], np.int64)[pieces["model"]]
     reach = np.minimum(reach, pieces["stop"] - pieces["start"] - 1)
-    largest = np.array([fft.size_for(max(4096, 6 * (each.size - 1))) for each in taps], np.int64)[
-        pieces["model"]
-    ]
+    largest = np.array([fft.size_for(max(4096, 6 * (each.size - 1))) for each in taps], np.int64)[pieces["model"]]
     starts, stops = own_part(pieces, count)
     whole = pieces["stop"] - pieces["start"] + reach <= largest
     which, start, stop = split_evenly(starts, stops, np.where(whole, largest, largest - 2 * reach))
@@ -164,12 +158,19 @@ class Prior:
         last = np.minimum(first + self._sizes, self._leak_edges[pieces["model"] + 1])
         self._total_leak = 2 * (running[last] - running[first])
 
-        self._split = np.flatnonzero((pieces["start"] < 0) | (pieces["stop"] > count))
-        names = (pieces["start"][self._split] + bounds[team.rank]) * detectors + pieces["detector"][
-            self._split
-        ]
-        everyone = np.unique(np.concatenate(team.gather(names)))
-        self._split_places, self.split_count = np.searchsorted(everyone, names), everyone.size
+        self._open = {1: np.flatnonzero(pieces["stop"] > count), -1: np.flatnonzero(pieces["start"] < 0)}
+        self._through = np.full(detectors, count == 0)
+        self._through[pieces["detector"][np.intersect1d(self._open[1], self._open[-1])]] = True
+        ends = (
+            np.searchsorted(bounds, bounds[team.rank] + each, "right") for each in (pieces["start"], pieces["stop"] - 1)
+        )
+        self._span = team.max(1 - int(np.subtract(*ends).min(initial=0)))  # the most ranks that a piece touches
+
+    @property
+    def bytes_sent(self) -> int:
+        """By this rank in one application: the tails, and the sums for the means."""
+        rounds = 2 * (1 + (self._span - 2).bit_length()) if self._span > 1 else 0
+        return 8 * self._shape[0] * (self.halos.sent + 3 * rounds)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         """(pieces, 2): before and after the filter."""
@@ -178,10 +179,14 @@ class Prior:
             self.pieces.size,
             lambda a, b: _sums(values, self.pieces[a:b], self._leaks, self._leak_edges, sums[a:b]),
         )
-        if self.split_count:
-            shared = np.zeros((self.split_count, 2))
-            shared[self._split_places] = sums[self._split]
-            sums[self._split] = self._team.sum(shared)[self._split_places]
+        if self._span > 1:
+            own, detectors = sums.copy(), self.pieces["detector"]
+            for direction, leaving in self._open.items():
+                outgoing, arriving = np.zeros((self._shape[0], 2)), self._open[-direction]
+                outgoing[detectors[leaving]] = own[leaving]
+                sums[arriving] += sum_from_side(self._team, outgoing, self._through, direction, self._span)[
+                    detectors[arriving]
+                ]
         sums[:, 0] /= self._sizes
         sums[:, 1] = (sums[:, 0] * self._total_leak - sums[:, 1]) / self._sizes
         return sums
@@ -195,8 +200,6 @@ class Prior:
             for each in self._transforms:
                 share = slice(*(len(each.batches) * (worker + k) // self._workers.count for k in (0, 1)))
                 transform = each.batches[share], each.lane_filters[share], each.filters
-                _filter_batches(
-                    *transform, *fft.plan(each.filters.shape[1])[:2], *inputs, self._data[worker], out
-                )
+                _filter_batches(*transform, *fft.plan(each.filters.shape[1])[:2], *inputs, self._data[worker], out)
 
         self._workers.each(work)

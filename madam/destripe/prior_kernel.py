@@ -16,9 +16,7 @@ def baseline_spectrum(spectrum: Spectrum, duration: float, cycles: np.ndarray) -
     """P_a(f) = (1/T) Σ_m P(f + m/T) sinc²(fT + m), for fT = `cycles` in (0, ½] and T = `duration`."""
     aliases = np.abs(cycles + np.arange(-ALIASES, ALIASES)[:, None])
     return (
-        np.sin(np.pi * cycles) ** 2
-        * np.sum(spectrum(aliases / duration) / (np.pi * aliases) ** 2, axis=0)
-        / duration
+        np.sin(np.pi * cycles) ** 2 * np.sum(spectrum(aliases / duration) / (np.pi * aliases) ** 2, axis=0) / duration
     )
 
 
@@ -41,7 +39,7 @@ def prior_taps(model: NoiseModel, duration: float, longest: int, tolerance: floa
     taps = np.fft.irfft(1 / baseline_spectrum(model.spectrum, duration, cycles))[: size // 2 + 1]
     taps[-1] /= 2  # lags ±size/2 share it
     beyond = 2 * np.cumsum(np.abs(taps[:0:-1]))[::-1]
-    reach = max(least, np.count_nonzero(beyond > tolerance * model.normal))
+    reach = max(least, int(np.count_nonzero(beyond > tolerance * model.normal)))
     if reach >= longest - 1:
         return taps[:longest]
     taps[0] += 2 * taps[reach + 1 :].sum()

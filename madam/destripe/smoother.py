@@ -34,9 +34,7 @@ def fit_exponentials(taps: np.ndarray, normal: float) -> np.ndarray:
         for highest in (0.7, 1.2, 1.8):  # corners as tan(ω/2)
             corners = np.geomspace(min(np.tan(lowest / 2), highest / 4), highest, 3)
             poles = (1 - corners) / (1 + corners)
-            shapes = (
-                np.hstack([np.ones_like(cos), (1 - cos) / (1 + poles**2 - 2 * poles * cos)]) * weight[:, None]
-            )
+            shapes = np.hstack([np.ones_like(cos), (1 - cos) / (1 + poles**2 - 2 * poles * cos)]) * weight[:, None]
             active, amounts = np.ones(4, bool), np.zeros(4)
             while active.any():
                 amounts[:] = 0
@@ -171,9 +169,7 @@ def _sweep(
 class Smoother:
     """`normals` is (detectors, baselines), and `fits` holds `fit_exponentials` of each model."""
 
-    def __init__(
-        self, normals: np.ndarray, pieces: np.ndarray, fits: Sequence[np.ndarray], workers: Workers
-    ) -> None:
+    def __init__(self, normals: np.ndarray, pieces: np.ndarray, fits: Sequence[np.ndarray], workers: Workers) -> None:
         count = normals.shape[1]
         which, starts, stops = split_evenly(*own_part(pieces, count), BLOCK)
         order = np.argsort(starts - stops, kind="stable")  # blocks of like length share a vector

@@ -56,11 +56,20 @@ class Projection:
     def _scatter(self, amplitudes: np.ndarray) -> np.ndarray:
         sky = self._maps[0]
         self._workers.ranges(len(sky), lambda a, b: sky[a:b].fill(0))
-        self._workers.each(lambda w: [part.scatter(amplitudes, self._maps[w]) for part in self._parts[w]])
+
+        def scatter(worker: int) -> None:
+            for part in self._parts[worker]:
+                part.scatter(amplitudes, self._maps[worker])
+
+        self._workers.each(scatter)
         return add_up(self._maps, self._workers)
 
     def _gather(self, out: np.ndarray) -> None:
-        self._workers.each(lambda w: [part.gather(self._maps[0], out) for part in self._parts[w]])
+        def gather(worker: int) -> None:
+            for part in self._parts[worker]:
+                part.gather(self._maps[0], out)
+
+        self._workers.each(gather)
 
     def to_map(self, amplitudes: np.ndarray) -> np.ndarray:
         """B amplitudes, on the owned submaps."""

@@ -53,9 +53,7 @@ def even_cuts(grid: BaselineGrid, parts: int, snap: float) -> np.ndarray:
         baseline = grid.holding(target)
         start, stop = grid.edges(baseline, baseline + 1)
         nearest = baseline + int(stop - target < target - start)
-        cuts.append(
-            int(grid.period_firsts[period]) if abs(edges[period] - target) <= snap * share else nearest
-        )
+        cuts.append(int(grid.period_firsts[period]) if abs(edges[period] - target) <= snap * share else nearest)
     return np.maximum.accumulate([*cuts, grid.count])
 
 

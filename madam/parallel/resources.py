@@ -54,9 +54,7 @@ def share_of_node(team: Team) -> Share:
     node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.allgather((cores, resident_memory()))
     node.Free()
-    free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf(
-        "SC_PAGE_SIZE"
-    )
+    free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     memory = min([free + sum(held for _, held in neighbours), *_control_group_limits()])
     rivals = sum(bool(cores & theirs) for theirs, _ in neighbours)
     return Share(max(1, len(cores) // rivals), memory // len(neighbours))

@@ -42,9 +42,7 @@ class SubmapTable:
     def __init__(self, nside: int, pixel_nside: int) -> None:
         self.nside = nside
         self._bits = self.pixels_per_submap(pixel_nside).bit_length() - 1
-        self._moves = np.full(
-            1 + 12 * nside**2, -(2**31), np.int32
-        )  # added to a pixel; the first is for flags
+        self._moves = np.full(1 + 12 * nside**2, -(2**31), np.int32)  # added to a pixel; the first is for flags
         self._moves[0] = 0
         self.slot_of = np.full(12 * nside**2, -1, np.int32)
         self.submap_in = np.empty(12 * nside**2, np.int64)
@@ -189,9 +187,7 @@ class Exchange:
         rows = values.reshape(len(values), size)
         _pack(rows, source.slots, self._outgoing)
         submap = MPI.DOUBLE.Create_contiguous(size).Commit()  # keeps the counts below 2³¹
-        self._team.comm.Alltoallv(
-            [self._outgoing, source.counts, submap], [self._incoming, target.counts, submap]
-        )
+        self._team.comm.Alltoallv([self._outgoing, source.counts, submap], [self._incoming, target.counts, submap])
         submap.Free()
         _unpack(rows, target.slots, self._incoming, add)
 

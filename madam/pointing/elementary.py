@@ -71,9 +71,7 @@ def quarter_turns(y: Any, x: Any) -> Any:
     far = low > _TAN_EIGHTH * high
     ratio = where(far, low - high, low) / where(far, low + high, high)
     square = ratio * ratio
-    turns = ratio * (
-        _polynomial(_ARCTANGENT_SINGLE, square) if is_single(x) else _polynomial(_ARCTANGENT, square)
-    )
+    turns = ratio * (_polynomial(_ARCTANGENT_SINGLE, square) if is_single(x) else _polynomial(_ARCTANGENT, square))
     turns = where(far, turns + 0.5, turns)
     turns = where(abs(y) > abs(x), 1 - turns, turns)
     turns = where(x < 0, 2 - turns, turns)

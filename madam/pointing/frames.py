@@ -18,7 +18,7 @@ TO_GALACTIC: dict[str, Quaternion] = {
 def frame_of(name: object) -> str:
     """ "E", "G" or "C" from a header's word for it; empty if there is none."""
     word = str(name or "").strip().upper()
-    if word in ("C", "Q") or word.startswith(("CEL", "EQ", "ICRS", "FK5")):
+    if word in ("C", "Q") or word.startswith(("CEL", "EQ", "ICRS", "FK5", "J2000", "RADEC")):
         return "C"
     return word[0] if word in ("E", "G") or word.startswith(("ECL", "GAL")) else ""
 
@@ -38,9 +38,7 @@ def compose(*rotations: np.ndarray | Quaternion) -> np.ndarray:
     """The product of quaternions, or of arrays (..., 4) of them; the last acts first."""
     result = np.asarray(rotations[0])
     for rotation in rotations[1:]:
-        result = np.stack(
-            product.py_func(np.moveaxis(result, -1, 0), np.moveaxis(np.asarray(rotation), -1, 0)), -1
-        )
+        result = np.stack(product.py_func(np.moveaxis(result, -1, 0), np.moveaxis(np.asarray(rotation), -1, 0)), -1)
     return result
 
 

@@ -10,6 +10,7 @@ from madam.pointing.elementary import larger, quarter_turns, sin_cos, small_sin_
 from madam.pointing.frames import IDENTITY, Quaternion, product
 from madam.simd import floor, is_single, load_wide_doubles, prefer_wide_vectors, sqrt, store, truncate, where
 
+UNSEEN = -1.6375e30
 LARGEST_ANGLE = 1e9  # anything beyond, such as UNSEEN, is a flag
 SPARE = 64  # room after the last sample, for a vector to run into
 
@@ -52,9 +53,7 @@ def from_quaternion(x: Any, y: Any, z: Any, w: Any, order: int) -> tuple[Any, An
     With a = w + iz and b = y − ix: |a| = cos θ/2, |b| = sin θ/2, arg ab = φ, and arg a b* = ψ.
     """
     north, south = w * w + z * z, x * x + y * y
-    pixel = _pixel(
-        2 * smaller(north, south), north > south, quarter_turns(z * y - w * x, w * y + z * x), order
-    )
+    pixel = _pixel(2 * smaller(north, south), north > south, quarter_turns(z * y - w * x, w * y + z * x), order)
     cos, sin = w * y - z * x, z * y + w * x
     cos = where(north * south > 1e-30, cos, 1e-15)  # ψ has no meaning at a pole
     inverse = 1 / (cos * cos + sin * sin)
@@ -94,9 +93,7 @@ def _from_angles(
         if rotation is None:
             sin, _ = small_sin_cos(0.5 * smaller(theta, math.pi - theta))
             turns = phi * (2 / math.pi)
-            pixel = _pixel(
-                2 * sin * sin, theta < math.pi / 2, larger(turns - 4 * floor(0.25 * turns), 0), order
-            )
+            pixel = _pixel(2 * sin * sin, theta < math.pi / 2, larger(turns - 4 * floor(0.25 * turns), 0), order)
             sin, cos = sin_cos(2 * psi)
         else:
             sin, cos = sin_cos(0.5 * theta)
@@ -137,9 +134,7 @@ def from_angles(
     turn: float = 0.0,
     rotation: Quaternion = IDENTITY,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pixels, cos 2(ψ + turn) and sin 2(ψ + turn) from contiguous float64 radians. A non-finite angle gives pixel −1."""
+    """Pixels, cos 2(ψ + turn) and sin 2(ψ + turn) from contiguous float64 radians. A bad angle gives pixel −1."""
     out = empty_pointing(theta.size)
-    _from_angles(
-        theta, phi, psi, turn, None if rotation == IDENTITY else rotation, nside.bit_length() - 1, *out
-    )
+    _from_angles(theta, phi, psi, turn, None if rotation == IDENTITY else rotation, nside.bit_length() - 1, *out)
     return out

@@ -80,9 +80,7 @@ class BaselineFile:
         """`skip` baselines of the file's timeline come before the layout's first."""
         names = layout.timelines[layout.timeline].names
         with updating(self.path, shown) as descriptor:
-            for row, name in zip(
-                values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True
-            ):
+            for row, name in zip(values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True):
                 self.write(descriptor, layout.timeline, name, skip + layout.offset, row, image)
 
     def require(self, layout: Layout, length: int | None, basis: Basis) -> None:
@@ -95,9 +93,7 @@ class BaselineFile:
             difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
         elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
             difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"
-        elif mine.names and not np.array_equal(
-            self.timelines[layout.timeline].period_edges, mine.period_edges
-        ):
+        elif mine.names and not np.array_equal(self.timelines[layout.timeline].period_edges, mine.period_edges):
             difference = "its pointing periods or time range differ"
         else:
             return
@@ -125,7 +121,7 @@ def create(
             detectors.append((name, number, rows, count))
             rows += count
     escaped = [(headers.escape(name).encode(), *rest) for name, *rest in detectors]
-    width = max((len(each[0]) for each in escaped), default=1)
+    width = max((len(headers.escape(name)) for name, *_ in detectors), default=1)
     own: list[headers.Card] = [
         ("MADAMFMT", "BASELINES", "Kind of file"),
         ("FMTVERS", VERSION, "Version of the format"),
@@ -136,14 +132,10 @@ def create(
     content = headers.primary([*own, *cards])
     content += headers.whole_table(
         "DETECTORS",
-        np.array(
-            escaped, [("NAME", f"S{width}"), ("TIMELINE", ">i8"), ("FIRST_ROW", ">i8"), ("ROWS", ">i8")]
-        ),
+        np.array(escaped, [("NAME", f"S{width}"), ("TIMELINE", ">i8"), ("FIRST_ROW", ">i8"), ("ROWS", ">i8")]),
     )
     period_row = np.dtype([("TIMELINE", ">i8"), ("START", ">i8"), ("SAMPLES", ">i8")])
-    content += headers.whole_table(
-        "PERIODS", np.concatenate(periods).astype(">i8").view(period_row).reshape(-1)
-    )
+    content += headers.whole_table("PERIODS", np.concatenate(periods).astype(">i8").view(period_row).reshape(-1))
     if notes:
         content += headers.whole_table("NOTES", np.array([(notes.encode(),)], [("JSON", f"S{len(notes)}")]))
     offsets, end = {}, len(content)
@@ -176,9 +168,7 @@ def open_file(path: Path) -> BaselineFile:
             for number in range(max(detectors["TIMELINE"]) + 1):
                 own = periods[periods["TIMELINE"] == number]
                 edges = (
-                    np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:])
-                    if len(own)
-                    else np.zeros(1, int)
+                    np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:]) if len(own) else np.zeros(1, int)
                 )
                 timelines.append(Timeline(tuple(name for n, name in first_rows if n == number), edges))
             images = {hdu.name: hdu.fileinfo()["datLoc"] for hdu in hdus if isinstance(hdu, fits.ImageHDU)}

@@ -51,6 +51,13 @@ def check_writable(path: Path) -> None:
         ) from None
 
 
+def starts_with(path: Path, mark: bytes) -> bool:
+    """For telling a file of our own, which may be replaced, from the user's."""
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(len(mark)) == mark
+    return False
+
+
 def _partial_in(folder: Path) -> Path:
     return folder / f".madam-{uuid.uuid4().hex[:12]}.part"
 

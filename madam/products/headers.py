@@ -10,10 +10,7 @@ import numpy as np
 BLOCK = 2880
 Card = tuple[str, Any, str]
 _PLAIN = (
-    string.ascii_letters
-    + string.digits
-    + string.punctuation.replace("%", "").replace("'", "").replace("&", "")
-    + " "
+    string.ascii_letters + string.digits + string.punctuation.replace("%", "").replace("'", "").replace("&", "") + " "
 )
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
 
@@ -68,9 +65,7 @@ def image(name: str, rows: int, width: int) -> bytes:
     return header([*_extension("IMAGE", -64, width, rows), ("EXTNAME", name, "")])
 
 
-def table(
-    name: str, row: np.dtype, rows: int, units: Sequence[str] = (), cards: Iterable[Card] = ()
-) -> bytes:
+def table(name: str, row: np.dtype, rows: int, units: Sequence[str] = (), cards: Iterable[Card] = ()) -> bytes:
     columns: list[Card] = []
     for index, column in enumerate(row.names or ()):
         kind = row[column]
@@ -79,7 +74,7 @@ def table(
         if index < len(units) and units[index]:
             columns.append((f"TUNIT{index + 1}", units[index], ""))
     start = _extension("BINTABLE", 8, row.itemsize, rows)
-    return header([*start, ("TFIELDS", len(row), ""), *columns, ("EXTNAME", name, ""), *cards])
+    return header([*start, ("TFIELDS", len(row.names or ()), ""), *columns, ("EXTNAME", name, ""), *cards])
 
 
 def whole_table(name: str, rows: np.ndarray) -> bytes:

@@ -35,7 +35,8 @@ class Log:
         self.level, self._speaks = level, speaks
         self._terminal = speaks and level > 0 and output_is_terminal() and os.environ.get("TERM") != "dumb"
         self._on_progress_line = False
-        self._phase, self._phase_start, self._shown = "", 0.0, 0.0
+        self._phase, self._shown = "", 0.0
+        self._first_progress: tuple[float, float] | None = None
         self.start = time.perf_counter()
         self.times: dict[str, float] = {}
         self.warnings: list[str] = []
@@ -60,7 +61,7 @@ class Log:
     def phase(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         self.say(f"[{start - self.start:7.1f} s] {name[0].upper()}{name[1:]}")
-        self._phase, self._phase_start, self._shown = name, start, start
+        self._phase, self._shown, self._first_progress = name, start, None
         try:
             yield
         finally:
@@ -70,11 +71,17 @@ class Log:
     def progress(self, done: float, remaining: float | None = None) -> None:
         """`done` is the fraction of the current phase."""
         now = time.perf_counter()
+        if self._first_progress is None or done < self._first_progress[1]:
+            self._first_progress = (now, done) if done > 0 else None  # the first chunk also pays for starting up
         pause = TERMINAL_SECONDS if self._terminal else BATCH_SECONDS
         if not self._speaks or self.level < 1 or done <= 0 or (now - self._shown < pause):
             return
+        if remaining is None:
+            since, before = self._first_progress or (now, done)
+            if done <= before:
+                return
+            remaining = (now - since) * (1 - done) / (done - before)
         self._shown = now
-        remaining = (now - self._phase_start) * (1 - done) / done if remaining is None else remaining
         text = f"  {self._phase}: {done:.0%}, about {duration(max(remaining, 0.1))} left"
         _write(sys.stdout, f"\r{text}\033[K" if self._terminal else text + "\n")
         self._on_progress_line = self._terminal

@@ -31,9 +31,7 @@ def _healpix_cards(nside: int, partial: bool, rows: int) -> list[Card]:
         ("OBJECT", "PARTIAL" if partial else "FULLSKY", ""),
         ("INDXSCHM", "EXPLICIT" if partial else "IMPLICIT", ""),
     ]
-    extent: list[Card] = (
-        [("OBS_NPIX", rows, "")] if partial else [("FIRSTPIX", 0, ""), ("LASTPIX", rows - 1, "")]
-    )
+    extent: list[Card] = [("OBS_NPIX", rows, "")] if partial else [("FIRSTPIX", 0, ""), ("LASTPIX", rows - 1, "")]
     return cards + extent
 
 
@@ -85,7 +83,7 @@ def write_map(
         else:
             pixels = submaps[:, None] * per_submap + np.arange(per_submap)
             rows = _rows(values[listed[chosen]], row, pixels[listed[chosen]])
-        parts = team.comm.gather((submaps, rows.tobytes()))
+        parts = team.comm.gather((submaps, rows.tobytes())) or []
         with team.together():
             if team.rank == 0 and partial:
                 rows = np.frombuffer(b"".join(part for _, part in parts), row)

@@ -33,9 +33,7 @@ class Tag:
     @property
     def label(self) -> str:
         words = [self.detset, self.survey, f"part {self.part}" if self.part else ""]
-        return ", ".join(
-            filter(None, [*words, "" if self.realisation is None else f"realisation {self.realisation}"])
-        )
+        return ", ".join(filter(None, [*words, "" if self.realisation is None else f"realisation {self.realisation}"]))
 
 
 class Names:

@@ -30,16 +30,15 @@ def check_names(timelines: Sequence[Timeline]) -> None:
     for path in (path for _, paths in timelines for path in paths):
         if (other := inputs.setdefault(_output_name(path), path)) != path:
             raise InputError(
-                f"write_tod would write both {other} and {path} to {_output_name(path)}. Give the inputs different names."
+                f"write_tod would write both {other} and {path} to {_output_name(path)}. "
+                "Give the inputs different names."
             )
 
 
 class TodFiles:
     """Every rank writes its own samples in place. Those outside the time range, `span`, are NaN."""
 
-    def __init__(
-        self, timelines: Sequence[Timeline], edges: np.ndarray, span: tuple[int, int], unit: str
-    ) -> None:
+    def __init__(self, timelines: Sequence[Timeline], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
         self._timelines, self._edges, self._span, self._unit = timelines, edges, span, unit
         self._tables: dict[str, list[tuple[int, int]]] = {}  # by output: detector and file number
         for detector, (_, paths) in enumerate(timelines):
@@ -49,9 +48,7 @@ class TodFiles:
                 ):
                     self._tables.setdefault(_output_name(path), []).append((detector, file))
 
-    def _lay_out(
-        self, output: NewFile, cards: Sequence[headers.Card]
-    ) -> dict[tuple[int, int], tuple[NewFile, int]]:
+    def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:
         places, content = {}, headers.primary(cards)
         with updating(output.partial, output.target.path) as descriptor:
             write_at(descriptor, 0, content)
@@ -64,9 +61,7 @@ class TodFiles:
                 places[detector, file] = output, end
                 for low, high in ((start, min(stop, self._span[0])), (max(start, self._span[1]), stop)):
                     for at in range(low, high, PIECE):
-                        write_at(
-                            descriptor, end + 8 * (at - start), np.full(min(PIECE, high - at), np.nan, ">f8")
-                        )
+                        write_at(descriptor, end + 8 * (at - start), np.full(min(PIECE, high - at), np.nan, ">f8"))
                 end += headers.padded(8 * (stop - start))
             os.ftruncate(descriptor, end)
         return places
@@ -77,7 +72,8 @@ class TodFiles:
     ) -> Iterator[Callable[[int, int, np.ndarray], None]]:
         """Collective. The ranks share the work of making and publishing the files."""
         outputs: list[NewFile] = []
-        places, written = {}, set()
+        places: dict[tuple[int, int], tuple[NewFile, int]] = {}
+        written = set()
 
         def write(detector: int, start: int, values: np.ndarray) -> None:
             edges, stop = self._edges, start + values.size

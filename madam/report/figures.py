@@ -25,9 +25,7 @@ def colour_range(sky: Sky) -> list[tuple[float, float]]:
     """Symmetric about each component's median, and not set by a few bright pixels."""
     middles = np.nanmedian(sky.values, axis=1)
     widths = np.nanpercentile(np.abs(sky.values - middles[:, None]), 98, axis=1)
-    return [
-        (middle - (width or 1), middle + (width or 1)) for middle, width in zip(middles, widths, strict=True)
-    ]
+    return [(middle - (width or 1), middle + (width or 1)) for middle, width in zip(middles, widths, strict=True)]
 
 
 def maps(
@@ -41,9 +39,7 @@ def maps(
     for axes, (title, sky, component), (low, high) in zip(
         figure.subplots(1, len(skies), squeeze=False)[0], skies, ranges, strict=True
     ):
-        image = axes.imshow(
-            project(sky)[component], cmap=colours, vmin=low, vmax=high, interpolation="antialiased"
-        )
+        image = axes.imshow(project(sky)[component], cmap=colours, vmin=low, vmax=high, interpolation="antialiased")
         image.set_cmap(image.get_cmap().with_extremes(bad="#d9dde1"))
         axes.set_title(title)
         axes.set_axis_off()

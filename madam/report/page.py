@@ -11,12 +11,14 @@ from typing import Any
 from madam.config import values
 from madam.config.load import read_summary
 from madam.errors import InputError
-from madam.products.files import Target, write_whole
+from madam.products.files import Target, starts_with, write_whole
 from madam.products.log import duration, size
 
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1200px; margin: 0 auto; padding: 1rem 1.5rem 3rem; }
-h1 { margin-bottom: .2rem; overflow-wrap: anywhere; } h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d9dde1; font-size: 1.2rem; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
+body { max-width: 1200px; margin: 0 auto; padding: 1rem 1.5rem 3rem; }
+h1 { margin-bottom: .2rem; overflow-wrap: anywhere; }
+h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d9dde1; font-size: 1.2rem; }
 img { max-width: 100%; height: auto; } p { margin: .3rem 0; } .note { color: #566070; }
 .good, .bad { padding: .5rem .8rem; border-left: 4px solid; margin: .6rem 0; }
 .good { background: #eaf6ee; border-color: #2b7a45; } .bad { background: #fdeeee; border-color: #b3261e; }
@@ -59,15 +61,18 @@ def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
         [
             (
                 "Data",
-                f"{samples:,} samples of {len(inputs['detectors'])} detectors; {flagged:,} flagged ({flagged / samples:.2%})",
+                f"{samples:,} samples of {len(inputs['detectors'])} detectors; "
+                f"{flagged:,} flagged ({flagged / samples:.2%})",
             ),
             (
                 "Map",
-                f"nside {summary['settings']['nside_map']}; {int(main['solved_pixels']):,} pixels solved, {int(main['rejected_pixels']):,} rejected",
+                f"nside {summary['settings']['nside_map']}; {int(main['solved_pixels']):,} pixels solved, "
+                f"{int(main['rejected_pixels']):,} rejected",
             ),
             (
                 "Run",
-                f"{duration(float(used['seconds']))} on {used['ranks']} ranks; peak memory {size(int(used['peak_bytes_per_rank']))} per rank",
+                f"{duration(float(used['seconds']))} on {used['ranks']} ranks; "
+                f"peak memory {size(int(used['peak_bytes_per_rank']))} per rank",
             ),
             ("Finished", summary["finished"]),
         ]
@@ -79,11 +84,11 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
         from madam.report import figures
     except ImportError:
         raise InputError("madam report needs matplotlib. Run `pip install matplotlib`.") from None
-    from madam.report.skies import read_sky
+    from madam.report.skies import Sky, read_sky
 
     settings, unit = summary["settings"], summary["inputs"]["unit"]
     paths = {each["kind"]: folder / each["path"] for each in summary["outputs"] if each["of"] == main["of"]}
-    skies, missing = {}, {}
+    skies, missing = dict[str, Sky](), {}
     for kind, key in (("destriped", "file_map"), ("binned", "file_binmap"), ("hits", "file_hit")):
         missing[kind] = f"The run wrote no {kind} map. Set {key} to see this."
         try:
@@ -117,9 +122,7 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
     histories = [(each["of"], [float(value) for value in each["residuals"]]) for each in summary["solves"]]
     yield _section(
         "Convergence",
-        figures.convergence(histories, float(settings["cglimit"]))
-        if histories
-        else "Nothing was solved for.",
+        figures.convergence(histories, float(settings["cglimit"])) if histories else "Nothing was solved for.",
     )
     try:
         amplitudes = (
@@ -131,14 +134,10 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
         amplitudes = str(error)
     yield _section("Baselines", amplitudes)
 
-    variances = [
-        float(value) * math.pi / (3 * int(settings["nside_map"]) ** 2) for value in main["white_variance"]
-    ]
+    variances = [float(value) * math.pi / (3 * int(settings["nside_map"]) ** 2) for value in main["white_variance"]]
     levels = [variances[0], sum(variances[1:3]) / 2] if settings["mode_detweight"] != "1" else []
     caption = "Pseudo-spectra over the sky fraction. The white level follows from the detectors' sigma and the hits."
-    yield _section(
-        "Power spectra", figures.spectra(curves, levels, unit) if curves else missing["destriped"], caption
-    )
+    yield _section("Power spectra", figures.spectra(curves, levels, unit) if curves else missing["destriped"], caption)
 
 
 def _details(summary: dict[str, Any]) -> Iterator[str]:
@@ -146,7 +145,8 @@ def _details(summary: dict[str, Any]) -> Iterator[str]:
     for name in ("inputs", "settings", "resources", "versions"):
         rows = ((key, value) for key, value in summary[name].items() if value not in ("", []))
         yield f"<details><summary>{name.capitalize()}</summary>{_table(rows)}</details>"
-    yield f"<details><summary>Outputs</summary>{_table((each['kind'], each['path']) for each in summary['outputs'])}</details>"
+    outputs = _table((each["kind"], each["path"]) for each in summary["outputs"])
+    yield f"<details><summary>Outputs</summary>{outputs}</details>"
 
 
 def write_report(summary_path: Path, output: Path | None) -> Path:
@@ -155,6 +155,9 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
     if "madam_summary" not in summary:
         raise InputError(f"{summary_path} is not a run's summary. {remedy}")
     name = summary_path.stem.removesuffix("_summary")
+    output = output or summary_path.with_name(f"{name}_report.html")
+    if output.exists() and not starts_with(output, b"<!DOCTYPE html>"):
+        raise InputError(f"The report would replace {output}, which is not a page. Give another name with --output.")
     try:
         main = next((each for each in summary["maps"] if not each["of"]), summary["maps"][0])
         with warnings.catch_warnings(action="ignore"):  # such as a letter that the font lacks
@@ -168,7 +171,8 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{summary_path} is incomplete or was edited ({error!r}). {remedy}") from None
     title = _text(f"Madam: {name}" + (f", {main['of']}" if main["of"] else ""))
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1"><title>{title}</title><style>{STYLE}</style>'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    head += f"<title>{title}</title><style>{STYLE}</style>"
     page = "\n".join(
         [
             f'<!DOCTYPE html><html lang="en"><head>{head}</head><body><h1>{title}</h1>',
@@ -176,7 +180,4 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
             "</body></html>\n",
         ]
     )
-    return write_whole(
-        Target(output or summary_path.with_name(f"{name}_report.html"), overwrite=True),
-        page.encode(errors="replace"),
-    )
+    return write_whole(Target(output, overwrite=True), page.encode(errors="replace"))

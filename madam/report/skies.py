@@ -66,9 +66,7 @@ def read_sky(path: Path, zero_is_empty: bool = False) -> Sky:
     for start in range(0, count, PIECE):
         values = np.array(reader.read(table, columns[: 3 + explicit], start, min(start + PIECE, count)))
         pixels, values = (
-            (values[0].astype(np.int64), values[1:])
-            if explicit
-            else (start + np.arange(values.shape[1]), values)
+            (values[0].astype(np.int64), values[1:]) if explicit else (start + np.arange(values.shape[1]), values)
         )
         seen = values[0] > (0 if zero_is_empty else -1e30)
         parts.append(Sky(nside, pixels[seen], values[:, seen]).degraded(coarse))

@@ -98,9 +98,7 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
 def _function(name: str) -> Any:
     @intrinsic
     def call(typing: Any, value: Any) -> Any:
-        suffix = (
-            f"v{value.lanes}f{value.dtype.bitwidth}" if isinstance(value, Vector) else f"f{value.bitwidth}"
-        )
+        suffix = f"v{value.lanes}f{value.dtype.bitwidth}" if isinstance(value, Vector) else f"f{value.bitwidth}"
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             kind = ir.FunctionType(arguments[0].type, [arguments[0].type])

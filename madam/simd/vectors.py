@@ -124,8 +124,7 @@ def transpose8(typing: Any, rows: Any) -> Any:
             low = ir.Constant(ir.VectorType(_I32, 8), [8 + j - bit if j & bit else j for j in range(8)])
             high = ir.Constant(ir.VectorType(_I32, 8), [8 + j if j & bit else j + bit for j in range(8)])
             vectors = [
-                builder.shuffle_vector(vectors[i & ~bit], vectors[i | bit], high if i & bit else low)
-                for i in range(8)
+                builder.shuffle_vector(vectors[i & ~bit], vectors[i | bit], high if i & bit else low) for i in range(8)
             ]
         return context.make_tuple(builder, rows, vectors)
 

@@ -1,6 +1,8 @@
 """`madam simulate`: a survey written as stand-alone Madam's files, with parameter files ready to run."""
 
 import dataclasses
+import shutil
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -13,7 +15,8 @@ from madam.parallel.team import Team
 from madam.pointing import satellite
 from madam.pointing.frames import about, compose
 from madam.products import headers
-from madam.products.files import NewFile, Target, check_writable, write_whole, writing
+from madam.products.files import NewFile, Target, check_writable, starts_with, write_whole, writing
+from madam.products.log import size
 from madam.simulate.survey import BORESIGHT, COMPONENTS, DETECTORS, Survey
 from madam.sources.simulated import SimulatedSource
 from madam.version import VERSION
@@ -49,9 +52,7 @@ def _table(
     rows: int,
     pieces: Iterator[np.ndarray],
 ) -> None:
-    file.write(
-        headers.table(name, np.dtype([(column, kind) for column in columns]), rows, [unit] * len(columns))
-    )
+    file.write(headers.table(name, np.dtype([(column, kind) for column in columns]), rows, [unit] * len(columns)))
     for piece in pieces:
         file.write(piece.astype(kind).tobytes())
     file.write(bytes(-file.tell() % headers.BLOCK))
@@ -81,24 +82,17 @@ class _Writer:
         self.leaders = [name for name in DETECTORS if survey.detector_offset or name.endswith("a")]
         per_file = max(1, min(FILE_SAMPLES // survey.period_samples, -(-survey.periods // 4)))
         self.files = [
-            range(first, min(first + per_file, survey.periods))
-            for first in range(0, survey.periods, per_file)
+            range(first, min(first + per_file, survey.periods)) for first in range(0, survey.periods, per_file)
         ]
 
     def _pieces(self, periods: range) -> Iterator[tuple[int, int]]:
         size = self.survey.period_samples
-        return (
-            (at, min(at + PIECE, (p + 1) * size))
-            for p in periods
-            for at in range(p * size, (p + 1) * size, PIECE)
-        )
+        return ((at, min(at + PIECE, (p + 1) * size)) for p in periods for at in range(p * size, (p + 1) * size, PIECE))
 
     def write_files(self, number: int) -> None:
         periods = self.files[number]
         rows = len(periods) * self.survey.period_samples
-        cards: list[headers.Card] = [
-            ("TIME0", periods[0] * self.survey.period_samples / self.survey.fsample, "s")
-        ]
+        cards: list[headers.Card] = [("TIME0", periods[0] * self.survey.period_samples / self.survey.fsample, "s")]
         for name in [] if self.with_attitude else self.leaders:
 
             def pointing(file: BinaryIO, name: str = name) -> None:
@@ -143,9 +137,7 @@ class _Writer:
         lines += [f"tod_info = {k} 1.0 {name}" for k, name in enumerate(COMPONENTS, 1)]
         for k, (name, angle) in enumerate(DETECTORS.items(), 1):
             point = self.leaders.index(name if name in self.leaders else name[:-1] + "a") + 1
-            lines.append(
-                f"detector_info = {k} {angle} T {s.sigma!r} {s.slope!r} {s.fknee!r} {s.fmin!r} {point} {name}"
-            )
+            lines.append(f"detector_info = {k} {angle} T {s.sigma!r} {s.slope!r} {s.fknee!r} {s.fmin!r} {point} {name}")
         if self.with_attitude:
             lines += ["file_satellite = attitude.fits", f"boresight_angle = {BORESIGHT}"]
             lines += [
@@ -187,32 +179,46 @@ def _settings(survey: Survey, folder: Path) -> dict[str, str]:
     )
 
 
-def write_dataset(
-    team: Team, survey: Survey, folder: Path, with_files: bool, with_attitude: bool
-) -> list[Path]:
+def _mark(body: bytes) -> bytes:
+    return f"{MARK}, format {FORMAT_VERSION}, checksum {zlib.crc32(body):08x}\n".encode()
+
+
+def _clear_earlier_survey(folder: Path) -> None:
+    """Its files would mix with the new ones. Nothing that the user made or edited is touched."""
+    if not folder.is_dir() or not any(folder.iterdir()):
+        return
+    if not starts_with(folder / "simulator.yaml", MARK.encode()):
+        raise InputError(f"{folder} holds files that madam simulate did not write. Name a new or empty folder.")
+    texts = [folder / name for name in ("madam.par", "survey.sim", "simulator.yaml") if (folder / name).exists()]
+    for path in texts:
+        if not starts_with(path, _mark(path.read_bytes().partition(b"\n")[2])):
+            raise InputError(f"{path} has been edited, and would be lost. Name a new folder, or remove this one.")
+    own = headers.primary(_CARDS[:1])[:400]
+    for path in [*(each for each in folder.glob("*.fits") if starts_with(each, own)), folder / "periods.txt", *texts]:
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
+def write_dataset(team: Team, survey: Survey, folder: Path, with_files: bool, with_attitude: bool) -> list[Path]:
     """Collective. Returns the parameter files."""
-    if with_attitude and (
-        survey.hwp_hz or abs((survey.period_samples / survey.fsample + 0.5) % 1 - 0.5) > 1e-9
-    ):
+    if with_attitude and (survey.hwp_hz or abs((survey.period_samples / survey.fsample + 0.5) % 1 - 0.5) > 1e-9):
         raise InputError(
             "--satellite needs periods of whole seconds and no half-wave plate. Change them, or drop the option."
         )
 
     def check() -> None:
         check_writable(folder / "simulator.yaml")
-        if folder.is_dir() and any(folder.iterdir()):
-            earlier = folder / "simulator.yaml"
-            if not (earlier.is_file() and earlier.read_bytes().startswith(MARK.encode())):
-                raise InputError(
-                    f"{folder} holds files that madam simulate did not write. Name a new or empty folder."
-                )
+        needed = with_files * survey.periods * survey.period_samples * (64 + (0 if with_attitude else 24))
+        free = shutil.disk_usage(next(each for each in (folder, *folder.absolute().parents) if each.exists())).free
+        if needed > free:
+            raise InputError(
+                f"The files would take {size(needed)}, and {size(free)} is free. Use --no-files, or a larger scale."
+            )
+        _clear_earlier_survey(folder)
 
     def text_file(name: str, lines: Sequence[str], marked: bool = True) -> Path:
-        head = [f"{MARK}, format {FORMAT_VERSION}"] * marked
-        return write_whole(
-            Target(folder / name, overwrite=True),
-            "\n".join([*head, *lines, ""]).encode(errors="surrogateescape"),
-        )
+        body = "\n".join([*lines, ""]).encode(errors="surrogateescape")
+        return write_whole(Target(folder / name, overwrite=True), _mark(body) * marked + body)
 
     settings = _settings(survey, folder)
     described = yaml.safe_dump(

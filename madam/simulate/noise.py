@@ -20,7 +20,7 @@ BAND_EDGE = (0.1, 0.3)  # of a level's rate: where its power hands over to the l
 
 @kernel
 def gaussians(key: np.uint64, start: int, stop: int) -> np.ndarray:
-    """Unit normal numbers start..stop of a stream, by SplitMix64 and Box-Muller; 64 more follow, for vectors to overrun."""
+    """Unit normal numbers start..stop of a stream, by SplitMix64 and Box-Muller; 64 spare ones follow."""
     prefer_wide_vectors()
     first = start >> 1
     out = np.empty(2 * ((stop - start) // 2 + 34), np.float32)
@@ -108,11 +108,9 @@ class NoiseMaker:
         return self._keys[detector, realisation]
 
     def white(self, detector: int, realisation: int, start: int, stop: int) -> np.ndarray:
-        return gaussians(self._stream_keys(detector, realisation)[0], start, stop)[
-            : stop - start
-        ] * np.float32(self._sigma)
+        return gaussians(self._stream_keys(detector, realisation)[0], start, stop)[: stop - start] * np.float32(
+            self._sigma
+        )
 
     def correlated(self, detector: int, realisation: int, start: int, stop: int) -> np.ndarray:
-        return _cascade(
-            self._stream_keys(detector, realisation)[1:], self._filters, self._phases, start, stop
-        )
+        return _cascade(self._stream_keys(detector, realisation)[1:], self._filters, self._phases, start, stop)

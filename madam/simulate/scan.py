@@ -34,9 +34,7 @@ def attitude(survey: Survey) -> Attitude:
     count, samples = survey.periods, survey.period_samples
     days = (np.arange(count) + 0.5) * survey.days / count
     around = 2 * np.pi * days / CYCLOID_DAYS
-    axes = compose(
-        about(2, 2 * np.pi * days / YEAR), about(0, around), about(1, CYCLOID_RADIUS), about(0, -around)
-    )
+    axes = compose(about(2, 2 * np.pi * days / YEAR), about(0, around), about(1, CYCLOID_RADIUS), about(0, -around))
     random = np.random.default_rng([survey.seed, 0])
     motions = np.column_stack(
         [

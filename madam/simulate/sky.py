@@ -81,9 +81,9 @@ def galaxy(survey: Survey) -> np.ndarray:
     for start in range(0, sky.size, 1 << 20):
         vectors = np.array(healpy.pix2vec(nside, np.arange(start, min(start + (1 << 20), sky.size))))
         height, inwards = np.abs(pole @ vectors), (1 + centre @ vectors) / 2
-        sky[start : start + height.size] *= (4e-4 + 3e-3 * inwards**6) * np.exp(
-            -height / 0.025
-        ) + 5e-5 * np.exp(-height / 0.2)
+        sky[start : start + height.size] *= (4e-4 + 3e-3 * inwards**6) * np.exp(-height / 0.025) + 5e-5 * np.exp(
+            -height / 0.2
+        )
     flux = 2e-9 * np.minimum(1 + random.pareto(1.5, 500), 30)  # K sr
     np.add.at(sky, random.integers(0, sky.size, flux.size), flux / healpy.nside2pixarea(nside))
     return _nested(healpy.alm2map(healpy.map2alm(sky, lmax, iter=0), nside, fwhm=survey.scale * BEAM))

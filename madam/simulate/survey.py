@@ -28,25 +28,18 @@ class Survey:
     scale: int = _key(
         1,
         values.within(values.nside, 1, 256),
-        "Shrinks resolution, sampling rate and number of periods by this power of two; beam and nutation grow with the pixel.",
+        "Shrinks resolution, sampling rate and number of periods by this power of two; beam and nutation grow with "
+        "the pixel.",
     )
     fsample: float = _key(None, values.frequency, "Hz; by default 76.8 / scale.")
-    periods: int = _key(
-        None, values.within(values.integer, 1, 10**7), "Pointing periods; by default 11712 / scale."
-    )
+    periods: int = _key(None, values.within(values.integer, 1, 10**7), "Pointing periods; by default 11712 / scale.")
     period_seconds: float = _key(3600.0, values.within(values.seconds, 2, 1e7), "The length of each.")
-    days: float = _key(
-        488.0, _between(0, 1e5), "The periods are spread over this much of the spin axis's path."
-    )
+    days: float = _key(488.0, _between(0, 1e5), "The periods are spread over this much of the spin axis's path.")
     sigma: float = _key(2.7e-3, values.positive, "White noise per sample, in K.")
     fknee: float = _key(0.05, values.frequency, "The knee frequency, in Hz.")
     slope: float = _key(-1.7, _between(-4, -0.01), "Of the 1/f spectrum.")
-    fmin: float = _key(
-        1.15e-5, values.within(values.frequency, 1e-9), "The spectrum is flat below this, in Hz."
-    )
-    gaps: float = _key(
-        0.0, _between(0, 0.9), "The fraction of each period that is flagged, in one gap per horn."
-    )
+    fmin: float = _key(1.15e-5, values.within(values.frequency, 1e-9), "The spectrum is flat below this, in Hz.")
+    gaps: float = _key(0.0, _between(0, 0.9), "The fraction of each period that is flagged, in one gap per horn.")
     hwp_hz: float = _key(0.0, _between(0, 1e3), "Turns per second of a half-wave plate.")
     detector_offset: float = _key(0.0, _between(0, 10), "Degrees between the two detectors of a horn.")
     sky_nside: int = _key(
@@ -71,9 +64,7 @@ class Survey:
 def read_survey(content: object) -> Survey:
     keys = {each.name: each.metadata["parse"] for each in fields(Survey)}
     section = Section(content, "simulator", keys)
-    given = {
-        name: section.get(name, parse) for name, parse in keys.items() if section.raw(name, None) is not None
-    }
+    given = {name: section.get(name, parse) for name, parse in keys.items() if section.raw(name, None) is not None}
     scale = given.get("scale", 1)
     survey = Survey(
         **{
@@ -85,6 +76,7 @@ def read_survey(content: object) -> Survey:
     )
     if not 1 <= survey.period_samples <= 2**40 // survey.periods or survey.sky_nside > 2048:
         raise InputError(
-            "simulator: a period needs at least one sample, a timeline at most 2⁴⁰, and sky_nside is at most 2048. Change them."
+            "simulator: a period needs at least one sample, a timeline at most 2⁴⁰, and sky_nside is at most 2048. "
+            "Change them."
         )
     return survey

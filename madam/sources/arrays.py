@@ -93,13 +93,7 @@ def period_edges(starts: Sequence[int] | np.ndarray, samples: int) -> np.ndarray
     if samples == 0:
         return np.zeros(1, np.int64)
     numeric = given.size > 0 and given.dtype.kind in "iuf"
-    if (
-        not numeric
-        or given[0] != 0
-        or np.any(given[1:] < given[:-1])
-        or given[-1] > samples
-        or np.any(given % 1 != 0)
-    ):
+    if not numeric or given[0] != 0 or np.any(given[1:] < given[:-1]) or given[-1] > samples or np.any(given % 1 != 0):
         raise InputError(
             f"periods must hold the index of each period's first sample, rising from 0 to at most {samples}."
         )
@@ -108,6 +102,7 @@ def period_edges(starts: Sequence[int] | np.ndarray, samples: int) -> np.ndarray
 
 class ArraySource(Source):
     shared = False
+    first_sample = 0  # in the whole timeline; the clock where there are no timestamps
 
     def __init__(
         self,
@@ -124,9 +119,7 @@ class ArraySource(Source):
         self._signal, self._pointing, self._timestamps = signal, pointing, timestamps
         if timestamps is not None:
             starts = edges[1:-1]
-            self.breaks = starts[
-                np.abs((timestamps[starts] - timestamps[starts - 1]) * fsample - 1) >= 0.5
-            ].tolist()
+            self.breaks = starts[np.abs((timestamps[starts] - timestamps[starts - 1]) * fsample - 1) >= 0.5].tolist()
 
     def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
         return self._pointing(detector, start, stop, nside)
@@ -135,7 +128,11 @@ class ArraySource(Source):
         return np.require(self._signal[detector, start:stop], np.float64, ["C", "W", "A"])
 
     def times(self, start: int, stop: int) -> np.ndarray:
-        return super().times(start, stop) if self._timestamps is None else self._timestamps[start:stop]
+        return (
+            super().times(self.first_sample + start, self.first_sample + stop)
+            if self._timestamps is None
+            else self._timestamps[start:stop]
+        )
 
     @contextlib.contextmanager
     def tod_writer(

@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from madam.errors import InputError
-from madam.pointing.frames import frame_of
 from madam.pointing.satellite import Attitude
 from madam.sources.description import Satellite
 from madam.sources.fits_data import TableReader
-from madam.sources.fits_headers import DTYPES, Column, Table, find_table
+from madam.sources.fits_headers import DTYPES, Column, Table, find_table, frame_in
 
 LEVELS_FIRST_ROW = 0.5  # seconds after the first period starts
 LEVELS_PERIOD_COLUMNS = (0, 1, 12, 13)  # start and end, each as whole and fractional seconds
@@ -45,9 +44,7 @@ class AttitudeTable:
             error = np.abs(np.linalg.norm(values, axis=1) - 1)
         else:
             theta, phi = values[:, 0::2], values[:, 1::2]
-            matrices = np.stack(
-                [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=1
-            )
+            matrices = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=1)
             error = np.abs(np.cross(matrices[..., 0], matrices[..., 1]) - matrices[..., 2]).max(axis=1)
             error += np.abs(np.sum(matrices[..., 0] * matrices[..., 1], axis=1))
         if not np.all(error < 1e-3):
@@ -72,7 +69,8 @@ class AttitudeTable:
         needed = min(edges[-1], stops[-1]) / fsample
         if self.first_time > self.step or needed > self.first_time + (self.rows + 0.5) * self.step:
             raise InputError(
-                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, and the TOD "
+                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, and "
+                "the TOD "
                 f"0 to {needed:g} s. Check fsample, satellite_step and satellite_start."
             )
         used = (last - first >= 2) & (stops > starts)
@@ -85,32 +83,39 @@ class AttitudeTable:
         return Attitude(starts, stops, offsets, last - first, 1 / (fsample * self.step), read)
 
 
+def _check_step(table: Table, clock: list[Column], step: float) -> None:
+    reader, rows = TableReader(), table.rows * clock[0].repeat
+    first, last = (reader.read(table, clock, row, row + 1)[0][0] for row in (0, rows - 1))
+    if not abs((last - first) / step - (rows - 1)) < 0.01:
+        raise InputError(
+            f"{table}: its TIME column advances by {(last - first) / (rows - 1):.9g} a row on average, but the step is "
+            f"{step:g} s. Set satellite_step; the rows must be evenly spaced, and TIME in seconds."
+        )
+
+
 def open_attitude(satellite: Satellite) -> AttitudeTable:
     path = Path(satellite.file.path)
     table, header, columns = find_table(path, satellite.file.hdu)
-    frame = frame_of(header.anywhere("COORD", "COORDSYS"))
-    if len(columns) <= max(LEVELS_PERIOD_COLUMNS):
-        by_axis = {each.name.upper().removeprefix("Q").removeprefix("_"): each for each in columns}
-        if not by_axis.keys() >= set("XYZW"):
-            raise InputError(
-                f"{table} needs quaternion columns named QX, QY, QZ and QW (the scalar part), or the LevelS layout."
-            )
+    frame = frame_in(table, header)
+    by_axis = {each.name.upper().removeprefix("Q").removeprefix("_"): each for each in columns}
+    if by_axis.keys() >= set("XYZW"):
         chosen = _numbers(table, [by_axis[axis] for axis in "XYZW"], 4, "QX, QY, QZ, QW")
+        if "TIME" in by_axis and table.rows > 1:
+            _check_step(table, _numbers(table, [by_axis["TIME"]], 1, "TIME"), satellite.step)
         return AttitudeTable(table, chosen, frame, satellite.step, satellite.start, None)
+    if len(columns) <= max(LEVELS_PERIOD_COLUMNS):
+        raise InputError(
+            f"{table} needs quaternion columns named QX, QY, QZ and QW (the scalar part), or the LevelS layout."
+        )
     chosen = _numbers(table, [columns[k] for k in LEVELS_PERIOD_COLUMNS], 4, "the LevelS period times")
     start, start_fraction, end, end_fraction = (
-        TableReader().read(table, chosen, 0, table.rows * chosen[0].repeat)
-        if table.rows
-        else [np.zeros(0)] * 4
+        TableReader().read(table, chosen, 0, table.rows * chosen[0].repeat) if table.rows else [np.zeros(0)] * 4
     )
     periods = (
-        np.stack([start - start[:1] + start_fraction, end - start[:1] + end_fraction], 1)
-        - start_fraction[:1, None]
+        np.stack([start - start[:1] + start_fraction, end - start[:1] + end_fraction], 1) - start_fraction[:1, None]
     )
     if not periods.size or not np.all(np.diff(periods.ravel()) > -1e-6):
-        raise InputError(
-            f"{table}: the LevelS pointing periods must be in time order and not overlap. Check the file."
-        )
+        raise InputError(f"{table}: the LevelS pointing periods must be in time order and not overlap. Check the file.")
     axes, _, columns = find_table(path, "2")
     return AttitudeTable(
         axes,

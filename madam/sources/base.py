@@ -57,6 +57,7 @@ class Source(ABC):
     opposite_pairs: Sequence[tuple[int, int]] = ()  # known to share pixels, with opposite q and u
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     recomputable: bool = False  # pointing is cheap enough to make again at every solver step
+    doubts: Sequence[str] = ()  # warnings about the input
     unit: str = ""  # of the signal; empty where unknown
     coordinates: str = ""  # of the pixels: "E", "G", "C", or empty where unknown
 
@@ -91,9 +92,10 @@ class Source(ABC):
         """Plain values that tell a reader of the run's summary what the input was."""
         return {}
 
+    def input_files(self) -> set[str]:
+        """Those that no output may replace."""
+        return set()
+
     def buffer_bytes(self) -> int:
         """Memory that one rank's reading holds beside the samples it hands out."""
         return 0
-
-    def close(self) -> None:  # noqa: B027 - most sources hold nothing
-        """Release open files."""

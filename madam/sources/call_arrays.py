@@ -61,16 +61,10 @@ def check(
             )
     if total and flat_pixels.dtype.kind == "f":
         raise InputError("pixels must be integers.")
-    in_place = (
-        isinstance(signal, np.ndarray) and np.may_share_memory(signal, flat_signal) and signal.flags.writeable
-    )
+    in_place = isinstance(signal, np.ndarray) and np.may_share_memory(signal, flat_signal) and signal.flags.writeable
     if settings.write_tod and total and not (in_place and signal.dtype.kind == "f"):
-        raise InputError(
-            "write_tod destripes signal in place, so it must be a writable, contiguous array of floats."
-        )
-    return CallArrays(
-        times, flat_pixels.reshape(shape), weights.reshape(*shape, nnz), flat_signal.reshape(shape)
-    )
+        raise InputError("write_tod destripes signal in place, so it must be a writable, contiguous array of floats.")
+    return CallArrays(times, flat_pixels.reshape(shape), weights.reshape(*shape, nnz), flat_signal.reshape(shape))
 
 
 def source(
@@ -81,9 +75,7 @@ def source(
 
     def good_samples(detector: int, start: int, stop: int, nside: int) -> Pointing:
         name = detectors[detector].name
-        pixels = arrays.checked_pixels(
-            given.pixels[detector, start:stop], settings.nside_map, nside, name, start
-        )
+        pixels = arrays.checked_pixels(given.pixels[detector, start:stop], settings.nside_map, nside, name, start)
         return arrays.weighted_pointing(pixels, given.weights[detector, start:stop], nnz, name, start)
 
     @functools.lru_cache(1 << 12)
@@ -91,9 +83,7 @@ def source(
         start, stop = edges[period : period + 2].tolist()
         missing = LEAST_GOOD * (stop - start)
         for first in range(start, stop, PIECE):
-            missing -= np.count_nonzero(
-                good_samples(detector, first, min(first + PIECE, stop), 1).pixels >= 0
-            )
+            missing -= np.count_nonzero(good_samples(detector, first, min(first + PIECE, stop), 1).pixels >= 0)
             if missing <= 0:
                 return False
         return True
@@ -110,9 +100,7 @@ def source(
                 result.pixels[cuts[k] : cuts[k + 1]] = -1
         return result
 
-    return arrays.ArraySource(
-        settings.fsample, nnz, detectors, edges, given.signal, pointing, given.timestamps
-    )
+    return arrays.ArraySource(settings.fsample, nnz, detectors, edges, given.signal, pointing, given.timestamps)
 
 
 def _covers_enough(edges: np.ndarray, start: int, stop: int) -> bool:

@@ -23,18 +23,14 @@ def _natural(name: str) -> list[str | int]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name))]
 
 
-def _expand(pattern: str, folder: Path, listing: Callable[[str], list[str]]) -> list[str]:
-    for base in ("", glob.escape(str(folder))):
-        directory, name = os.path.split(os.path.join(base, os.path.expanduser(pattern)))
-        fixed = max(
-            re.split(r"\[.*?\]|[*?]", name), key=len
-        )  # a quick first test, for folders of many detectors
+def _expand(pattern: str, folders: list[Path], listing: Callable[[str], list[str]]) -> list[str]:
+    for base in map(glob.escape, map(str, folders)):
+        directory, name = os.path.split(os.path.join(base, os.path.expanduser(os.path.expandvars(pattern))))
+        fixed = max(re.split(r"\[.*?\]|[*?]", name), key=len)  # a quick first test, for folders of many detectors
         found = [
             os.path.join(each, match)
             for each in (glob.glob(directory) if directory else [""])
-            for match in fnmatch.filter(
-                [entry for entry in listing(each) if fixed in entry and entry[0] != "."], name
-            )
+            for match in fnmatch.filter([entry for entry in listing(each) if fixed in entry and entry[0] != "."], name)
         ]
         if found:
             return sorted(found, key=_natural)
@@ -54,7 +50,7 @@ def read_dataset(content: dict) -> Description:
         "dataset",
         ("fsample", "folder", "detectors", "pointing", "satellite", "components", "angle_unit"),
     )
-    folder, problems, listing = top.get("folder", Path, Path()), Problems(), functools.cache(_listing)
+    folders, problems, listing = top.each("folder", Path, ["."]), Problems(), functools.cache(_listing)
 
     def files(section: Section, columns: tuple[str, ...], **names: str) -> list[FileName]:
         found = []
@@ -65,13 +61,14 @@ def read_dataset(content: dict) -> Description:
                     pattern.replace(f"{{{key}}}", glob.escape(name)),
                     hdu.replace(f"{{{key}}}", name),
                 )
-            matches = _expand(pattern, folder, listing)
+            matches = _expand(pattern, folders, listing)
             if not matches:
                 problems.add(f"{section.where('files')}: no file matches {pattern!r}. Check the pattern.")
             found += [FileName(match, hdu, columns) for match in matches]
         return found
 
-    infos, positions = [], {}
+    infos = []
+    positions: dict[str, tuple[float, float, float]] = {}
     for item in top.items("detectors"):
         each = Section(item, "dataset.detectors", ("name", "pointing", "psi_pol", "pol", *_NOISE, *_POSITION))
         name = each.get("name", text.normal)
@@ -88,7 +85,8 @@ def read_dataset(content: dict) -> Description:
         phi, theta, psi = (each.get(key, values.real, 0.0) for key in _POSITION)
         if positions.setdefault(info.pointing, (phi, theta, psi)) != (phi, theta, psi):
             problems.add(
-                f"{info.where}: detectors with the pointing {info.pointing!r} have different positions. Give each its own pointing."
+                f"{info.where}: detectors with the pointing {info.pointing!r} have different positions. "
+                "Give each its own pointing."
             )
         infos.append(info)
     if len({info.name for info in infos}) < len(infos) or not infos:
@@ -102,11 +100,11 @@ def read_dataset(content: dict) -> Description:
     elif top.raw("pointing", None) is not None:
         raise InputError(f"{top.where('satellite')}: dataset has both satellite and pointing. Keep one.")
     else:
-        section = Section(
-            top.raw("satellite"), "dataset.satellite", ("file", "boresight_angle", "step", "start")
-        )
+        section = Section(top.raw("satellite"), "dataset.satellite", ("file", "boresight_angle", "step", "start"))
         timing = section.get("step", values.seconds, 1.0), section.get("start", values.real, 0.0)
-        file = FileName.located("", section.get("file", str), folder)
+        name = section.get("file", str)
+        found = _expand(split_hdu(name)[0], folders, listing)
+        file = FileName(found[0], split_hdu(name)[1]) if len(found) == 1 else FileName(*split_hdu(name))
         satellite = Satellite(file, section.get("boresight_angle", values.real), *timing, positions)
 
     weights, tod_files = {}, {}
@@ -117,9 +115,7 @@ def read_dataset(content: dict) -> Description:
             problems.add(f"{component.where('name')}: the component {name!r} is listed twice. Keep one.")
         weights[name] = component.get("weight", values.real, 1.0)
         for info in infos:
-            columns = tuple(
-                column.replace("{detector}", info.name) for column in component.each("column", str, [])
-            )
+            columns = tuple(column.replace("{detector}", info.name) for column in component.each("column", str, []))
             tod_files[name, info.name] = files(
                 component, columns, detector=info.name, pointing=info.pointing, component=name
             )
@@ -130,6 +126,4 @@ def read_dataset(content: dict) -> Description:
         top.get("fsample", values.frequency),
         top.get("angle_unit", values.choice("rad", "deg", "radians", "degrees"), ""),
     )
-    return Description(
-        "dataset", fsample, weights, infos, pointing_files, tod_files, satellite, angle_unit=unit[:3]
-    )
+    return Description("dataset", fsample, weights, infos, pointing_files, tod_files, satellite, angle_unit=unit[:3])

@@ -20,13 +20,11 @@ class FileName:
     columns: tuple[str, ...] = ()  # by name; otherwise by position
 
     @classmethod
-    def located(
-        cls, directory: str, name: str, folder: Path | None, columns: tuple[str, ...] = ()
-    ) -> "FileName":
+    def located(cls, directory: str, name: str, folder: Path | None, columns: tuple[str, ...] = ()) -> "FileName":
         name, hdu = split_hdu(text.unquote(name))
         name = text.unquote(name)
         return cls(
-            str(text.locate(name if name.startswith("~") else Path(directory, name), folder)), hdu, columns
+            str(text.locate(name if name.startswith(("~", "$")) else Path(directory, name), folder)), hdu, columns
         )
 
 
@@ -69,9 +67,7 @@ class Description:
     angle_unit: str = ""  # for columns without TUNIT
 
 
-def choose(
-    wanted: tuple[str, ...], known: list[str], what: str, origin: str, problems: Problems
-) -> list[str]:
+def choose(wanted: tuple[str, ...], known: list[str], what: str, origin: str, problems: Problems) -> list[str]:
     for name in wanted:
         if name not in known:
             problems.add(f"There is no {what} {name!r} in {origin}. {text.nearest(name, known)}")
@@ -85,27 +81,29 @@ def _knee_noise(info: DetectorInfo, fsample: float, settings: Settings) -> Noise
         if settings.mode_detweight == 1 and not settings.kfilter and sigma >= 0:
             return Noise(1.0)
         raise InputError(
-            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². (litebird_sim writes 0 for a detector without "
+            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². (litebird_sim writes 0 for a detector "
+            "without "
             "net_ukrts.) Write the white noise per sample, or set mode_detweight = 1 and kfilter = F."
         )
     if not settings.kfilter:
         return Noise(sigma)
     if info.slope is not None and info.slope > 0:
         raise InputError(
-            f"{start} has a positive slope, {info.slope:g}, and the prior needs a negative one. litebird_sim writes this, "
-            f"and also puts NET in µK√s where the white noise per sample belongs. For its data in K, write slope {-info.slope:g} "
+            f"{start} has a positive slope, {info.slope:g}, and the prior needs a negative one. "
+            "litebird_sim writes this, "
+            "and also puts NET in µK√s where the white noise per sample belongs. For its data in K, write slope "
+            f"{-info.slope:g} "
             f"and sigma {sigma * 1e-6 * fsample**0.5:.6g}; or set kfilter = F."
         )
     if not info.slope or info.slope < -10 or not info.fknee or info.fknee < 0 or (info.fmin or 0) < 0:
         raise InputError(
-            f"{start} needs a slope between -10 and 0 and a positive fknee for the prior. Write them, give file_spectrum, or set kfilter = F."
+            f"{start} needs a slope between -10 and 0 and a positive fknee for the prior. "
+            "Write them, give file_spectrum, or set kfilter = F."
         )
     return Noise(sigma, KneeSpectrum(sigma**2 / fsample, info.fknee, info.slope, info.fmin or 0.0))
 
 
-def with_noise(
-    infos: list[DetectorInfo], fsample: float, settings: Settings, problems: Problems
-) -> list[Detector]:
+def with_noise(infos: list[DetectorInfo], fsample: float, settings: Settings, problems: Problems) -> list[Detector]:
     """Two or more detectors with one point_ID are a horn."""
     users: dict[str, int] = {}
     for info in infos:
@@ -140,7 +138,5 @@ def read_periods(path: Path) -> list[int]:
             )
         sizes.append(int(parsed(counting, words[1], line.where, "samples")))
     if count != len(sizes):
-        raise InputError(
-            f"{lines[0].where}: the count is {count}, but {len(sizes)} periods follow. Make them agree."
-        )
+        raise InputError(f"{lines[0].where}: the count is {count}, but {len(sizes)} periods follow. Make them agree.")
     return sizes

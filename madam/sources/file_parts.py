@@ -11,16 +11,17 @@ import numpy as np
 from madam.compiled import kernel
 from madam.config.text import nearest
 from madam.errors import InputError
-from madam.pointing.frames import frame_of
+from madam.pointing.healpix import UNSEEN
 from madam.sources.description import FileName
 from madam.sources.fits_data import TableReader
-from madam.sources.fits_headers import DTYPES, Column, Table, find_table
+from madam.sources.fits_headers import DTYPES, Column, Table, find_table, frame_in
 
 ANGLES = ("THETA", "PHI", "PSI")
 _FLAGS = ("FLAG", "FLAGS")
-_CLOCKS = ("TIME", "TIMES", "TIMESTAMP", "TIMESTAMPS", "OBT", "MJD", "INDEX")
+_CLOCKS = ("TIME", "TIMES", "TIMESTAMP", "TIMESTAMPS", "OBT", "MJD", "UTC", "INDEX")
+_TIME_UNITS = ("s", "sec", "seconds", "ns", "d", "day", "days")
+_SIGNALS = ("SIGNAL", "TOD")
 _RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec": math.pi / 648000}
-UNSEEN = -1.6375e30
 
 
 @kernel
@@ -37,6 +38,7 @@ class Part:
     frame: str
     time: float | str | None  # TIME0
     modified: int
+    remark: str  # on the columns that are not read
 
     @property
     def samples(self) -> int:
@@ -54,26 +56,37 @@ class Part:
 def _pick(
     table: Table, columns: list[Column], names: tuple[str, ...], count: int, usual: tuple[str, ...]
 ) -> list[Column]:
-    """By the names given; else by the usual names if all are there; else by position, past flags and clocks."""
+    """By the names given; else by the usual names if all are there; else by position, past what cannot be meant."""
     by_name = {each.name.upper(): each for each in reversed(columns)}
     if names and len(names) < count:
-        raise InputError(
-            f"{table}: {count} column names are needed, and {len(names)} given. Name theta, phi and psi."
-        )
+        raise InputError(f"{table}: {count} column names are needed, and {len(names)} given. Name theta, phi and psi.")
     for name in names[:count]:
         if name.upper() not in by_name:
-            raise InputError(
-                f"{table} has no column {name!r}. {nearest(name, [each.name for each in columns])}"
-            )
+            raise InputError(f"{table} has no column {name!r}. {nearest(name, [each.name for each in columns])}")
     if names or (usual and by_name.keys() >= set(usual[:count])):
         return [by_name[name.upper()] for name in (names or usual)[:count]]
-    data = [each for each in columns if each.name.upper() not in _FLAGS + _CLOCKS]
+    skipped = _FLAGS + _CLOCKS + (() if usual else ANGLES)
+    data = [each for each in columns if each.name.upper() not in skipped and each.unit.lower() not in _TIME_UNITS]
     if len(data) < count:
         needed = ", ".join(usual[:count]).lower() or "the signal"
         raise InputError(
             f"{table} has {len(data)} data columns, and needs {count}: {needed}. Check the file and its HDU."
         )
+    likelier = [each.name for each in data[count:] if each.name.upper().startswith(usual[:count] or _SIGNALS)]
+    if likelier and not all(each.name.upper().startswith(usual or _SIGNALS) for each in data[:count]):
+        raise InputError(
+            f"{table}: by position the columns are {', '.join(each.name for each in data[:count])}, but it also has "
+            f"{likelier[0]!r}. Reorder the columns, or name them in a YAML dataset section."
+        )
     return data[:count]
+
+
+def _remark(columns: list[Column], flags: list[Column], every: list[Column]) -> str:
+    unused = [each.name for each in every if each not in columns + flags]
+    if not unused:
+        return ""
+    note = f"reads {', '.join(each.name for each in columns + flags)}, and ignores {', '.join(unused)}."
+    return note + " Only a column named FLAG or FLAGS flags samples." * ("FLAG" in " ".join(unused).upper())
 
 
 def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[Column]:
@@ -88,7 +101,8 @@ def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[
         scales.append(scale)
     if None in scales and set(scales) - {None, 1.0}:
         raise InputError(
-            f"{table}: some angles are not in radians, and {columns[scales.index(None)].name!r} has no unit. Give it a TUNIT too."
+            f"{table}: some angles are not in radians, and {columns[scales.index(None)].name!r} has no unit. "
+            "Give it a TUNIT too."
         )
     return [
         replace(each, scale=each.scale * (scale or 1), zero=each.zero * (scale or 1))
@@ -104,32 +118,33 @@ def open_part(name: FileName, angles: int, default_unit: str) -> Part:
     for column in columns + flags:
         if column.code not in DTYPES or (column.code == "L" and column not in flags):
             raise InputError(
-                f"{table}: the column {column.name!r} has the FITS type {column.code}. It must hold real numbers or integers."
+                f"{table}: the column {column.name!r} has the FITS type {column.code}. "
+                "It must hold real numbers or integers."
             )
         if column.repeat != columns[0].repeat:
             raise InputError(
                 f"{table}: the columns {columns[0].name!r} and {column.name!r} differ in length. Write them alike."
             )
+    remark = _remark(columns, flags, every)
     columns = _in_radians(table, columns, default_unit) if angles else columns
-    frame = frame_of(header.anywhere("COORD", "COORDSYS"))
+    frame = frame_in(table, header) if angles else ""
     return Part(
-        table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path))
+        table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path)), remark
     )
 
 
-def follows(before: Part, after: Part, fsample: float) -> bool:
-    """Does `after` start where `before` ends? Yes, unless both have a TIME0 that says otherwise."""
+def starts_after(before: Part, after: Part, samples: int, fsample: float) -> bool:
+    """Does `after` start that many samples later than `before`? Yes, unless both have a TIME0 that says otherwise."""
     if before.time is None or after.time is None:
         return True
     try:
         gaps = [float(after.time) - float(before.time)]
-        gaps += [86400 * gaps[0]] if isinstance(after.time, str) else []  # an astropy time, perhaps in days
+        if isinstance(after.time, str):  # an astropy time, perhaps in days
+            gaps.append(86400 * gaps[0])
     except ValueError:
         try:
-            first, second = (
-                datetime.datetime.fromisoformat(str(each.time).strip()) for each in (before, after)
-            )
+            first, second = (datetime.datetime.fromisoformat(str(each.time).strip()) for each in (before, after))
             gaps = [(second - first).total_seconds()]
         except (ValueError, TypeError):
             return True
-    return any(abs(gap - before.samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)
+    return any(abs(gap - samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)

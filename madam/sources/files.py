@@ -22,7 +22,7 @@ from madam.sources.base import Pointing, Source, TodWriter
 from madam.sources.description import DetectorInfo
 from madam.sources.file_parts import Part
 from madam.sources.fits_data import TableReader
-from madam.sources.inventory import Inventory, Key
+from madam.sources.inventory import Inventory, Key, doubts
 
 
 def orthogonal_pairs(infos: Sequence[DetectorInfo]) -> list[tuple[int, int]]:
@@ -50,20 +50,18 @@ class FileSource(Source):
         self._reader = TableReader()
         self.fsample, self.nnz, self.detectors = request.description.fsample, request.nnz, request.detectors
         self.period_edges, self.breaks, self.unit = inventory.period_edges, inventory.breaks, inventory.unit
+        self.doubts = doubts(inventory)
         self.opposite_pairs = orthogonal_pairs(self._infos)
         self.coordinates = "G" if settings.to_galactic else inventory.frame
         # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
-        self._rotation = (
-            TO_GALACTIC.get(inventory.frame or "E", IDENTITY) if settings.to_galactic else IDENTITY
-        )
+        self._rotation = TO_GALACTIC.get(inventory.frame or "E", IDENTITY) if settings.to_galactic else IDENTITY
         self._attitude = None
         if request.attitude and (geometry := request.description.satellite):
             jumps = self.period_edges if settings.file_pntperiod else self.period_edges[[0, -1]]
             self._attitude, self.recomputable = request.attitude.attitude(self.fsample, jumps), True
             places = ((geometry.positions[info.pointing], info.psi_pol) for info in self._infos)
             self._mounts = [
-                satellite.mount(geometry.boresight, phi, theta, psi + turn)
-                for (phi, theta, psi), turn in places
+                satellite.mount(geometry.boresight, phi, theta, psi + turn) for (phi, theta, psi), turn in places
             ]
         if settings.write_tod:
             tod_files.check_names(self._first_component())
@@ -85,9 +83,7 @@ class FileSource(Source):
                 cause = (
                     "The angles seem to be in degrees: give the columns TUNIT = 'deg'"
                     if theta[at] > 2 * math.pi
-                    else (
-                        "theta must be the colatitude, in the first column, in radians unless TUNIT = 'deg'"
-                    )
+                    else ("theta must be the colatitude, in the first column, in radians unless TUNIT = 'deg'")
                 )
                 raise InputError(
                     f"{part.table}: theta is {theta[at]:g} rad at sample {first + at}, outside 0 to pi. {cause}."
@@ -148,6 +144,11 @@ class FileSource(Source):
         )
         return files.writer(team, settings.path_output, cards, published)
 
+    def input_files(self) -> set[str]:
+        attitude = self._inventory.request.attitude
+        tables = [part.table for own in self._inventory.parts.values() for part in own]
+        return {table.path for table in tables + ([attitude.table] if attitude else [])}
+
     def describe(self) -> dict[str, object]:
         parts = [part for own in self._inventory.parts.values() for part in own]
         listing = sorted(
@@ -159,7 +160,5 @@ class FileSource(Source):
             "table_bytes": sum(part.table.rows * part.table.row_bytes for part in parts),
             "components": self._components,
             "breaks": len(self.breaks),
-            "listing_sha256": hashlib.sha256(
-                ascii(listing).encode()
-            ).hexdigest(),  # names, lengths and times of change
+            "listing_sha256": hashlib.sha256(ascii(listing).encode()).hexdigest(),  # names, lengths and times of change
         }

@@ -93,7 +93,7 @@ class _GzipCursor:
 
 
 @inline
-def _swapped(word: int) -> np.uint32:
+def _swapped(word: np.uint32) -> np.uint32:
     word = np.uint32(word)
     return np.uint32((word << 24) | ((word & 0xFF00) << 8) | ((word >> 8) & 0xFF00) | (word >> 24))
 
@@ -121,6 +121,11 @@ def _decode(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat
     else:
         dtype = np.dtype(DTYPES[column.code])
         stored = np.ndarray((rows, repeat), dtype, raw, offset, (row_bytes, dtype.itemsize))
+        if column.code == "K" and (column.scale, column.zero) == (
+            1,
+            2**63,
+        ):  # unsigned: a double would lose the low bits
+            return (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float).reshape(-1)
         with np.errstate(invalid="ignore"):  # signalling NaNs
             values = (stored == ord("T") if column.code == "L" else stored).astype(float).reshape(-1)
         if column.null is not None and column.code in "BIJK":

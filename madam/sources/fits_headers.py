@@ -18,6 +18,7 @@ from typing import IO, Any
 
 from madam.config.text import nearest, reason
 from madam.errors import InputError
+from madam.pointing.frames import frame_of
 
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 10_000
@@ -156,13 +157,10 @@ def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
                 names.append(str(header.get("EXTNAME", number)).strip())
                 if number != int(hdu) if hdu.isdecimal() else names[-1].lower() != hdu.lower():
                     continue
-                if (
-                    str(header.get("XTENSION")).strip() != "BINTABLE"
-                    or header.get("ZTABLE")
-                    or header.get("ZIMAGE")
-                ):
+                if str(header.get("XTENSION")).strip() != "BINTABLE" or header.get("ZTABLE") or header.get("ZIMAGE"):
                     raise InputError(
-                        f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; unpack fpack files first."
+                        f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; "
+                        "unpack fpack files first."
                     )
                 if not _holds(raw, file, start + size):
                     raise EOFError
@@ -178,9 +176,16 @@ def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
         raise InputError(f"{path} is not a readable FITS file: {error}. Copy or make it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {reason(error)}. Check the path.") from None
-    hint = (
-        f"It has {len(names) - 1} extensions, and the first is [1]."
-        if hdu.isdecimal()
-        else nearest(hdu, names[1:])
-    )
+    hint = f"It has {len(names) - 1} extensions, and the first is [1]." if hdu.isdecimal() else nearest(hdu, names[1:])
     raise InputError(f"{path} has no HDU [{hdu}]. {hint}")
+
+
+def frame_in(table: Table, header: Header) -> str:
+    """E, G or C; empty if the header names no coordinate system."""
+    word = str(header.anywhere("COORD", "COORDSYS") or "").strip()
+    if not frame_of(word) and word.upper() not in ("", "UNKNOWN", "NONE"):
+        raise InputError(
+            f"{table} names the coordinate system {word!r}. Make it ECLIPTIC, GALACTIC or EQUATORIAL, or remove the "
+            "key."
+        )
+    return frame_of(word)

@@ -14,7 +14,7 @@ from madam.sources.attitude_file import AttitudeTable, open_attitude
 from madam.sources.base import Detector
 from madam.sources.dataset_section import read_dataset
 from madam.sources.description import Description, DetectorInfo, FileName, choose, read_periods, with_noise
-from madam.sources.file_parts import Part, follows, open_part
+from madam.sources.file_parts import Part, open_part, starts_after
 from madam.sources.simulation_file import read_simulation_file
 
 Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector)
@@ -52,9 +52,7 @@ def _title(key: Key) -> str:
 
 def _request(settings: Settings) -> Request:
     description = (
-        read_simulation_file(settings.simulation)
-        if settings.simulation
-        else read_dataset(settings.dataset or {})
+        read_simulation_file(settings.simulation) if settings.simulation else read_dataset(settings.dataset or {})
     )
     problems, origin, satellite = Problems(), description.origin, description.satellite
     by_name = {info.name: info for info in description.detectors}
@@ -68,17 +66,13 @@ def _request(settings: Settings) -> Request:
         problems,
     )
     if settings.fsample and not np.isclose(settings.fsample, description.fsample, rtol=1e-9):
-        problems.add(
-            f"fsample = {settings.fsample:g} differs from {description.fsample:g} in {origin}. Remove one."
-        )
+        problems.add(f"fsample = {settings.fsample:g} differs from {description.fsample:g} in {origin}. Remove one.")
     timelines: dict[Key, list[FileName]] = {}
     for info in infos:
         if not satellite:
             timelines[info.pointing,] = description.pointing_files.get(info.pointing, [])
         elif info.pointing not in satellite.positions:
-            problems.add(
-                f"{info.where}: no detector_position line has the point_ID {info.pointing}. Add one."
-            )
+            problems.add(f"{info.where}: no detector_position line has the point_ID {info.pointing}. Add one.")
         timelines |= {(name, info.name): description.tod_files.get((name, info.name), []) for name in used}
     sizes = attitude = None
     with problems.collect():
@@ -110,9 +104,7 @@ def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, lis
     own, found = Problems(), []
     alike: dict[tuple, tuple] = {}  # most files have the same columns: keep one copy
     with team.together():
-        for name, angles in wanted[
-            len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size
-        ]:
+        for name, angles in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
             part = None
             with own.collect():
                 part = open_part(name, angles, request.description.angle_unit)
@@ -124,29 +116,19 @@ def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, lis
     return {key: list(itertools.islice(parts, len(names))) for key, names in request.timelines.items()}
 
 
-def _file_sizes(
-    request: Request, parts: dict[Key, list[Part | None]], problems: Problems
-) -> list[int] | None:
+def _file_sizes(request: Request, parts: dict[Key, list[Part | None]], problems: Problems) -> list[int] | None:
     """The samples in each file, on which all timelines must agree. Where they differ, the majority is believed."""
     origin, stated = request.description.origin, request.description.files_per_timeline
     count = stated or collections.Counter(map(len, parts.values())).most_common(1)[0][0]
     for key, own in parts.items():
         if len(own) != count or not own:
             expected = (
-                f"nofiles = {count}"
-                if stated
-                else f"the other timelines have {count}"
-                if count
-                else "needs some"
+                f"nofiles = {count}" if stated else f"the other timelines have {count}" if count else "needs some"
             )
-            problems.add(
-                f"{origin} lists {len(own)} files for {_title(key)}, but {expected}. Make them agree."
-            )
+            problems.add(f"{origin} lists {len(own)} files for {_title(key)}, but {expected}. Make them agree.")
         for name, times in collections.Counter(request.timelines[key]).items():
             if times > 1 and (part := own[request.timelines[key].index(name)]) and part.samples:
-                problems.add(
-                    f"{origin} lists {name.path}[{name.hdu}] {times} times for {_title(key)}. Keep one."
-                )
+                problems.add(f"{origin} lists {name.path}[{name.hdu}] {times} times for {_title(key)}. Keep one.")
     sizes = []
     for column in zip(*(own for own in parts.values() if len(own) == count), strict=True):
         present = [part for part in column if part]
@@ -156,7 +138,13 @@ def _file_sizes(
             for part in present:
                 if part.samples != size:
                     problems.add(
-                        f"{part.table} has {part.samples} samples, but {witness.table} has {size}. Files at one place in the timelines must be equally long."
+                        f"{part.table} has {part.samples} samples, but {witness.table} has {size}. "
+                        "Files at one place in the timelines must be equally long."
+                    )
+                elif size and not starts_after(witness, part, 0, request.description.fsample):
+                    problems.add(
+                        f"{part.table} has TIME0 = {part.time}, but {witness.table} has {witness.time}. "
+                        "List the files of every timeline in the same order."
                     )
             sizes.append(size)
     return sizes if len(sizes) == count and count else None
@@ -170,19 +158,38 @@ def _agreed(named: dict[str, Part], what: str, remedy: str, problems: Problems) 
     return next(iter(named), "")
 
 
-def _period_edges(
-    settings: Settings, request: Request, file_edges: np.ndarray, problems: Problems
-) -> np.ndarray:
+def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray, problems: Problems) -> np.ndarray:
     if request.period_sizes is not None:
         if sum(request.period_sizes) != file_edges[-1]:
             problems.add(
-                f"The periods in {settings.file_pntperiod} add up to {sum(request.period_sizes)} samples, but a timeline has {file_edges[-1]}. Make them agree."
+                f"The periods in {settings.file_pntperiod} add up to {sum(request.period_sizes)} samples, but a "
+                f"timeline has {file_edges[-1]}. Make them agree."
             )
         return np.unique(np.cumsum([0, *request.period_sizes]))
     if request.attitude and request.attitude.periods is not None:
         starts = np.ceil(request.attitude.periods[:, 0] * request.description.fsample - 1e-6).astype(np.int64)
         return np.unique(np.append(starts[starts < file_edges[-1]], file_edges[-1]))
     return np.unique(file_edges)
+
+
+def doubts(inventory: Inventory) -> list[str]:
+    """What may be meant, and may be a mistake."""
+    found: dict[str, str] = {}
+    readers: dict[tuple, Key] = {}
+    for key, own in inventory.parts.items():
+        for part in own:
+            if part.remark:
+                found.setdefault(part.remark, f"In {part.table} and files like it, the run {part.remark}")
+            other = readers.setdefault((part.table.path, part.table.start, part.columns), key)
+            if other != key and len(key) == 2 and part.samples:
+                found.setdefault(key[0], f"{part.table} is both {_title(other)} and {_title(key)}.")
+    attitude, seconds = inventory.request.attitude, inventory.file_edges[-1] / inventory.request.description.fsample
+    if attitude and attitude.rows * attitude.step > 1.1 * seconds + 2 * attitude.step - attitude.first_time:
+        covered = attitude.rows * attitude.step
+        found["attitude"] = (
+            f"At steps of {attitude.step:g} s, {attitude.table} covers {covered:g} s, and the TOD only {seconds:g} s."
+        )
+    return list(found.values())
 
 
 def take_inventory(team: Team, settings: Settings) -> Inventory:
@@ -192,9 +199,7 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
     opened = _open_all(team, request, problems)
     sizes = _file_sizes(request, opened, problems) if opened else None
     parts = {key: [part for part in own if part] for key, own in opened.items()}
-    frames = {
-        FRAME_NAMES.get(part.frame, ""): part for key, own in parts.items() if len(key) == 1 for part in own
-    }
+    frames = {FRAME_NAMES.get(part.frame, ""): part for key, own in parts.items() if len(key) == 1 for part in own}
     frame = frame_of(_agreed(frames, "coordinates", "Write all pointing in one system.", problems))
     weights = request.description.components
     # A component with a weight may be in another unit, which the weight converts.
@@ -205,9 +210,7 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
         for part in own
     }
     units.pop("unknown", None)
-    unit = settings.unit_tod or _agreed(
-        units, "units", "Convert one, or set unit_tod if they mean the same.", problems
-    )
+    unit = settings.unit_tod or _agreed(units, "units", "Convert one, or set unit_tod if they mean the same.", problems)
     file_edges = np.cumsum([0, *(sizes or ())], dtype=np.int64)
     if sizes is not None:
         period_edges = _period_edges(settings, request, file_edges, problems)
@@ -220,7 +223,7 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
         breaks |= {
             start
             for (a, _), (b, start) in itertools.pairwise(filled)
-            if not follows(a, b, request.description.fsample)
+            if not starts_after(a, b, a.samples, request.description.fsample)
         }
     return Inventory(
         request,

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from madam.errors import InputError
-from madam.pointing.frames import FRAME_NAMES, frame_of
+from madam.pointing.frames import FRAME_NAMES
 from madam.sources.fits_data import TableReader
-from madam.sources.fits_headers import DTYPES, Column, Header, Table, find_table, split_hdu
+from madam.sources.fits_headers import DTYPES, Column, Header, Table, find_table, frame_in, split_hdu
 
 ORDER = 29  # HEALPix's finest
 PIECE = 1 << 20
@@ -27,9 +27,7 @@ class SkyMask:
     def covers(self, pixels: np.ndarray, nside: int) -> np.ndarray:
         """Is any part of each pixel masked?"""
         before = np.searchsorted(self.edges, pixels << _shift(nside), "right")
-        return (before % 2 == 1) | (
-            before < np.searchsorted(self.edges, (pixels + 1) << _shift(nside), "left")
-        )
+        return (before % 2 == 1) | (before < np.searchsorted(self.edges, (pixels + 1) << _shift(nside), "left"))
 
 
 def _kept_pixels(table: Table, columns: list[Column], explicit: bool, count: int) -> Iterator[np.ndarray]:
@@ -70,7 +68,7 @@ def _from_ring(kept: Iterator[np.ndarray], nside: int) -> tuple[Iterator[np.ndar
 
 
 def _check_frame(table: Table, header: Header, frame: str, warn: Callable[[str], None]) -> None:
-    own = frame_of(header.anywhere("COORDSYS", "COORD"))
+    own = frame_in(table, header)
     if own and frame and own != frame:
         remedy = "Set to_galactic = T, or rotate the mask." if own == "G" else "Rotate the mask."
         raise InputError(
@@ -78,7 +76,8 @@ def _check_frame(table: Table, header: Header, frame: str, warn: Callable[[str],
         )
     if own and not frame:
         warn(
-            f"The mask {table} is in {FRAME_NAMES[own]} coordinates. The pointing does not name its own, and must be the same."
+            f"The mask {table} is in {FRAME_NAMES[own]} coordinates. The pointing does not name its own, and must be "
+            "the same."
         )
 
 
@@ -94,21 +93,17 @@ def read_mask(path: Path, frame: str, warn: Callable[[str], None]) -> SkyMask:
         str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT"
         or str(header.get("OBJECT")).strip().upper() == "PARTIAL"
     )
+    if len(columns) > 1 + explicit:
+        warn(f"The mask {table} has several columns. The first, {columns[explicit].name!r}, is used.")
     columns = columns[: 1 + explicit]
     if len(columns) <= explicit or any(
         each.code not in DTYPES or each.repeat != columns[0].repeat or not each.repeat for each in columns
     ):
-        raise InputError(
-            f"The mask {table} needs {'a pixel column and ' * explicit}a first column of numbers."
-        )
+        raise InputError(f"The mask {table} needs {'a pixel column and ' * explicit}a first column of numbers.")
     listed = table.rows * columns[0].repeat
     nside = header.anywhere("NSIDE") or (0 if explicit else math.isqrt(listed // 12))
     valid = isinstance(nside, int) and 0 < nside <= 1 << (13 if ordering == "RING" else ORDER)
-    if (
-        not valid
-        or (not explicit and listed != 12 * nside**2)
-        or (ordering == "NEST" and nside & (nside - 1))
-    ):
+    if not valid or (not explicit and listed != 12 * nside**2) or (ordering == "NEST" and nside & (nside - 1)):
         raise InputError(
             f"The mask {table} has {listed} values and NSIDE = {nside}, which is not a HEALPix map. Write it again."
         )
@@ -117,7 +112,5 @@ def read_mask(path: Path, frame: str, warn: Callable[[str], None]) -> SkyMask:
         kept, nside = _from_ring(kept, nside)
     elif explicit:
         kept = iter([np.unique(np.concatenate([np.empty(0, np.int64), *kept]))])
-    toggles, counts = np.unique(
-        np.concatenate([[0, 12 * nside**2], *map(_toggles, kept)]), return_counts=True
-    )
+    toggles, counts = np.unique(np.concatenate([[0, 12 * nside**2], *map(_toggles, kept)]), return_counts=True)
     return SkyMask(toggles[counts % 2 == 1] << _shift(nside))

@@ -19,6 +19,8 @@ BOLOMETER_MARGIN = 1e-3
 
 def numbers(name: str, values: Any) -> np.ndarray:
     """A flat array, without a copy where possible."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} is a masked array, whose mask would be lost. Flag samples with pixel -1.")
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):
@@ -43,14 +45,10 @@ def _excess(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> 
     return ExcessSpectrum(*table, float(extrapolate(band, *table).min()), BOLOMETER_MARGIN)
 
 
-def _tables(
-    names: Sequence[str], psds: Sequence[Any]
-) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+def _tables(names: Sequence[str], psds: Sequence[Any]) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """The frequencies, and each detector's start times and rows of values."""
     labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
-    counts, starts, frequencies, values = (
-        numbers(label, each) for label, each in zip(labels, psds, strict=True)
-    )
+    counts, starts, frequencies, values = (numbers(label, each) for label, each in zip(labels, psds, strict=True))
     if counts.size != len(names) or np.any(counts < 0) or np.any(counts % 1):
         raise InputError(f"npsd must hold a count of PSDs for each of the {len(names)} detectors.")
     edges = np.concatenate([[0], np.cumsum(counts)]).astype(int)
@@ -75,22 +73,16 @@ def detectors_from_arrays(
     weights = numbers("weights", weights)
     if weights.size != len(names):
         raise InputError(f"weights has {weights.size} values for {len(names)} detectors. Give one each.")
-    from_file = (
-        read_spectra(settings.file_spectrum, names) if settings.kfilter and settings.file_spectrum else None
-    )
+    from_file = read_spectra(settings.file_spectrum, names) if settings.kfilter and settings.file_spectrum else None
     needed = from_file is None and (settings.kfilter or settings.noise_weights_from_psd)
     frequencies, tables = _tables(names, psds)
     spectra: dict[bytes, ExcessSpectrum | None] = {}  # equal PSDs share one filter
     detectors = []
     for name, weight, (starts, rows) in zip(names, weights.tolist(), tables, strict=True):
         if not 0 <= weight < np.inf:
-            raise InputError(
-                f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector."
-            )
+            raise InputError(f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector.")
         if weight and not np.all(np.isfinite(rows) & (rows >= 0)):
-            raise InputError(
-                f"Detector {name!r} has a PSD with negative or non-finite values. Correct psdvals."
-            )
+            raise InputError(f"Detector {name!r} has a PSD with negative or non-finite values. Correct psdvals.")
         if weight and (not np.isfinite(starts).all() or np.any(np.diff(starts) < 0)):
             raise InputError(
                 f"Detector {name!r} has PSD start times that are not finite and in order. Correct psdstarts."
@@ -118,9 +110,7 @@ def detectors_from_arrays(
                         f"Detector {name!r} has a PSD that is all zero. Correct it, or give the detector weight 0."
                     )
                 sigma = (
-                    (spectrum.white_level * settings.fsample) ** 0.5
-                    if settings.noise_weights_from_psd
-                    else given.sigma
+                    (spectrum.white_level * settings.fsample) ** 0.5 if settings.noise_weights_from_psd else given.sigma
                 )
                 if not noise or noise[-1].spectrum is not spectrum:
                     noise.append(replace(given, sigma=sigma, spectrum=spectrum, first_period=period))

@@ -40,16 +40,12 @@ def _turn_plate(start: int, turns_per_sample: float, q: np.ndarray, u: np.ndarra
 
 
 @kernel
-def _observe(
-    sky: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray, sign: float, out: np.ndarray
-) -> None:
+def _observe(sky: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray, sign: float, out: np.ndarray) -> None:
     width = sky.shape[1]
     for i in range(pixels.size):
         prefetch(sky, width * pixels[min(i + 24, pixels.size - 1)])
         pixel = np.uint64(pixels[i])
-        out[i] += sky[pixel, 0] + (
-            sign * (q[i] * sky[pixel, 1] + u[i] * sky[pixel, 2]) if width == 3 else 0.0
-        )
+        out[i] += sky[pixel, 0] + (sign * (q[i] * sky[pixel, 1] + u[i] * sky[pixel, 2]) if width == 3 else 0.0)
 
 
 class SimulatedSource(Source):
@@ -70,8 +66,7 @@ class SimulatedSource(Source):
             ]
         self.attitude = scan.attitude(survey)
         self._mounts = {
-            name: satellite.mount(BORESIGHT, *survey.position(name)[:2], angle)
-            for name, angle in DETECTORS.items()
+            name: satellite.mount(BORESIGHT, *survey.position(name)[:2], angle) for name, angle in DETECTORS.items()
         }
         self._noise = NoiseMaker(spectrum, survey.fsample, survey.seed)
         self._gap_size = round(survey.gaps * survey.period_samples)
@@ -156,14 +151,10 @@ def open_simulator(team: Team, settings: Settings) -> SimulatedSource:
         if name not in _SKIES and not _NOISE.fullmatch(name):
             problems.add(f"The simulator has no component {name!r}. {nearest(name, COMPONENTS)}")
     if settings.write_tod:
-        problems.add(
-            "write_tod needs input files, and the simulator has none. Write some with `madam simulate`."
-        )
+        problems.add("write_tod needs input files, and the simulator has none. Write some with `madam simulate`.")
     problems.raise_any()
     if settings.fsample and not math.isclose(settings.fsample, survey.fsample):
-        raise InputError(
-            f"fsample = {settings.fsample:g} differs from the simulator's {survey.fsample:g}. Remove it."
-        )
+        raise InputError(f"fsample = {settings.fsample:g} differs from the simulator's {survey.fsample:g}. Remove it.")
     source = SimulatedSource(survey, names, sums[0])
     source.nnz, source.coordinates = (
         1 if settings.temperature_only else 3,

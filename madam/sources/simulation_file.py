@@ -82,7 +82,8 @@ class _Lines:
         earlier, where = self.single[key].setdefault(number, (found, line.where))
         if earlier != found:
             raise InputError(
-                f"{line.where}: {key} {'' if number is None else f'{number} '}was already given another value at {where}. Keep one."
+                f"{line.where}: {key} {'' if number is None else f'{number} '}was already given another value at "
+                f"{where}. Keep one."
             )
 
     def get(self, key: str, default: Any = None, number: int | None = None) -> Any:
@@ -117,18 +118,14 @@ def read_simulation_file(path: Path) -> Description:
         elif ids[0] in components and ids[1] in detectors:
             tod_files[components[ids[0]], detectors[ids[1]]] = files
         elif ids[0] not in components:
-            problems.add(
-                f"{listed[0][1]}: no tod_info line has the tod_ID {ids[0]}. Add one, or remove these files."
-            )
+            problems.add(f"{listed[0][1]}: no tod_info line has the tod_ID {ids[0]}. Add one, or remove these files.")
         else:
             problems.add(
                 f"{listed[0][1]}: no detector_info line has the det_ID {ids[1]}. Add one, or remove these files."
             )
     satellite = None
     if satellite_file:
-        positions = {
-            str(number): tuple(found) for number, (found, _) in lines.single["detector_position"].items()
-        }
+        positions = {str(number): tuple(found) for number, (found, _) in lines.single["detector_position"].items()}
         file = FileName.located(lines.get("path_point", ""), satellite_file, path.parent)
         satellite = Satellite(
             file,

@@ -28,19 +28,13 @@ def read_spectra(path: Path, wanted: Sequence[str]) -> dict[str, Noise]:
             f"{path} is too short. It needs 'nbins ndet', the names, the sigmas, and rows of 'f psd1 psd2 ...'."
         )
     counting = values.within(values.integer, 1)
-    bins, count = (
-        int(parsed(counting, word, lines[0].where, "count")) for word in _row(lines[0], 2, "nbins and ndet")
-    )
+    bins, count = (int(parsed(counting, word, lines[0].where, "count")) for word in _row(lines[0], 2, "nbins and ndet"))
     if bins != len(lines) - 3:
-        raise InputError(
-            f"{lines[0].where}: nbins is {bins}, but {len(lines) - 3} rows follow. Make them agree."
-        )
+        raise InputError(f"{lines[0].where}: nbins is {bins}, but {len(lines) - 3} rows follow. Make them agree.")
     columns = {text.normal(name): k for k, name in enumerate(_row(lines[1], count, "the detectors' names"))}
     if len(columns) < count:
         raise InputError(f"{lines[1].where}: a detector is named twice. Keep one.")
-    sigmas = [
-        parsed(values.positive, word, lines[2].where, "sigma") for word in _row(lines[2], count, "the sigmas")
-    ]
+    sigmas = [parsed(values.positive, word, lines[2].where, "sigma") for word in _row(lines[2], count, "the sigmas")]
     table = np.empty((bins, count + 1))
     for k, line in enumerate(lines[3:]):
         first, *rest = _row(line, count + 1, "a frequency and each detector's PSD")
@@ -55,9 +49,7 @@ def read_spectra(path: Path, wanted: Sequence[str]) -> dict[str, Noise]:
         raise InputError(f"{path} has no frequency above zero. Add one.")
     for name in wanted:
         if name not in columns:
-            raise InputError(
-                f"{lines[1].where}: there is no detector {name!r}. {text.nearest(name, columns)}"
-            )
+            raise InputError(f"{lines[1].where}: there is no detector {name!r}. {text.nearest(name, columns)}")
     return {
         name: Noise(sigmas[columns[name]], TabulatedSpectrum(table[:, 0], table[:, 1 + columns[name]]))
         for name in wanted

@@ -14,8 +14,19 @@ from madam.sources.base import Pointing
 from madam.sources.description import DetectorInfo, with_noise
 from madam.sources.psds import numbers
 
+_ANGLES = ("theta", "phi", "psi")
+
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if hasattr(values, "unit"):  # an astropy quantity
+        try:
+            values = values.to_value("Hz" if name in ("fknee", "fmin") else "rad" if name in _ANGLES else "")
+        except ValueError:
+            raise InputError(
+                f"{name} has the unit {values.unit}, which does not suit it. Pass plain numbers."
+            ) from None
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.int64).filled(-1) if name == "pixels" else values.astype(float).filled(np.nan)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
         values = numbers(name, values).reshape(np.shape(values))
     try:
@@ -46,15 +57,12 @@ def user_source(
     names = [f"det{k}" for k in range(len(given))] if names is None else [str(name) for name in names]
     if not len(given) == len(names) == len(set(names)):
         raise InputError(f"names must give each of the {len(given)} detectors a name of its own.")
-    angles = {
-        name: _shaped(name, values, given.shape) for name, values in pointing.items() if values is not None
-    }
+    flags, given = np.ma.getmask(given), np.asarray(given)
+    angles = {name: _shaped(name, values, given.shape) for name, values in pointing.items() if values is not None}
     if set(angles) - {"psi"} not in ({"theta", "phi"}, {"pixels"}):
         raise InputError("Give either theta and phi, or pixels.")
     if "pixels" in angles and (
-        angles["pixels"].dtype.kind == "f"
-        or settings.to_galactic
-        or settings.nside_cross > settings.nside_map
+        angles["pixels"].dtype.kind == "f" or settings.to_galactic or settings.nside_cross > settings.nside_map
     ):
         raise InputError(
             "pixels must be integers at nside_map. For to_galactic or a higher nside_cross, give theta and phi."
@@ -86,6 +94,8 @@ def user_source(
                 f"Detector {names[detector]!r} has theta outside 0 to pi. Give the colatitude, in radians."
             )
         pixels, q, u = healpix.from_angles(theta, angle("phi"), angle("psi"), nside, 0.0, rotation)
+        flagged = np.abs(given[detector, start:stop] / healpix.UNSEEN - 1) < 1e-5
+        pixels[flagged | (flags[detector, start:stop] if isinstance(flags, np.ndarray) else False)] = -1
         if "pixels" in angles:
             own = arrays.checked_pixels(
                 angles["pixels"][detector, start:stop], settings.nside_map, nside, names[detector], start

@@ -14,9 +14,7 @@ from madam.steps.job import Job
 from madam.steps.plan import share_chunks
 from madam.steps.reader import Reader, without
 
-Amplitudes = Callable[
-    [int, int, int], np.ndarray
-]  # detector, first and last baseline -> (baselines, basis size)
+Amplitudes = Callable[[int, int, int], np.ndarray]  # detector, first and last baseline -> (baselines, basis size)
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,7 @@ class Binned:
             return self
         arrays = (self.matrices, self.sums, self.cleaned)
         summed = (
-            each.reshape(len(each), each.shape[1] // children, children, each.shape[2]).sum(axis=2)
-            for each in arrays
+            each.reshape(len(each), each.shape[1] // children, children, each.shape[2]).sum(axis=2) for each in arrays
         )
         return Binned(nside, self.nnz, self.submaps, *summed)
 
@@ -93,15 +90,16 @@ class Selection:
     spans: Sequence[tuple[float, float]] = ()  # all
     intensity_only: bool = False
 
-    def narrow(self, chunk: Chunk, reader: Reader) -> Chunk | None:
-        names = reader.source.detectors
-        kept = [
-            k
-            for k, d in enumerate(chunk.detectors)
-            if self.detectors is None or names[d].name in self.detectors
-        ]
-        detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
-        return chunk._replace(detectors=detectors, weights=weights) if kept else None
+    def chunks(self, reader: Reader) -> Sequence[Chunk]:
+        if self.detectors is None:
+            return reader.chunks
+        names, narrowed = reader.source.detectors, []
+        for index in sorted({index for name in self.detectors for index in reader.chunks_of.get(name, ())}):
+            chunk = reader.chunks[index]
+            kept = [k for k, detector in enumerate(chunk.detectors) if names[detector].name in self.detectors]
+            detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
+            narrowed.append(chunk._replace(detectors=detectors, weights=weights))
+        return narrowed
 
     def outside(self, chunk: Chunk, reader: Reader) -> np.ndarray | None:
         if not self.spans:
@@ -131,12 +129,9 @@ def bin_selection(job: Job, reader: Reader, selection: Selection, amplitudes: Am
             binning.add_matrices(samples, shift, matrices[worker])
             binning.add_signal(samples, samples.signals, shift, sums[worker])
             if amplitudes:
-                binning.add_signal(
-                    samples, cleaned_signals(reader, samples, amplitudes), shift, cleaned[worker]
-                )
+                binning.add_signal(samples, cleaned_signals(reader, samples, amplitudes), shift, cleaned[worker])
 
-    chunks = [narrowed for chunk in reader.chunks if (narrowed := selection.narrow(chunk, reader))]
-    job.walk(share_chunks(chunks, job.workers.count), add)
+    job.walk(share_chunks(selection.chunks(reader), job.workers.count), add)
     exchange = exchange_for(job, reader, nside)
     owned = matrices.collect(exchange), sums.collect(exchange)
     return Binned(nside, nnz, exchange.submaps, *owned, cleaned.collect(exchange) if amplitudes else owned[1])

@@ -1,7 +1,10 @@
 """Saving the solver's state, and remembering which parts of a run are finished."""
 
 import contextlib
+import hashlib
+import itertools
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -9,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from madam.compiled import kernel
-from madam.config.keys import KEYS
+from madam.config.keys import KEYS, named_files
 from madam.config.load import as_plain
 from madam.destripe import cg
 from madam.errors import InputError
 from madam.products import baseline_file
 from madam.products.files import Target, new_file, write_whole
 from madam.sources.base import Source
+from madam.sources.fits_headers import split_hdu
 from madam.steps.job import Job
 from madam.steps.problem import Problem
 
@@ -30,7 +34,8 @@ def _file(job: Job, kind: str, label: str, suffix: str) -> Path:
 
 def _refusal(path: Path, difference: str) -> InputError:
     return InputError(
-        f"The checkpoint {path} comes from {difference}. Restore them to resume, or delete the folder {path.parent} to start again."
+        f"The checkpoint {path} comes from {difference}. Restore them to resume, or delete the folder {path.parent} "
+        "to start again."
     )
 
 
@@ -39,14 +44,10 @@ def _parse_notes(path: Path, text: str, settings: dict[str, Any]) -> dict[str, A
         notes = json.loads(text)
         version, theirs = notes["version"], dict(notes["settings"])
     except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"The checkpoint {path} is damaged. Delete the folder {path.parent} to start again."
-        ) from None
+        raise InputError(f"The checkpoint {path} is damaged. Delete the folder {path.parent} to start again.") from None
     if version > VERSION:
         raise InputError(f"The checkpoint {path} was written by a later release of madam. Upgrade to resume.")
-    changed = [
-        f"{key} was {theirs[key]}" for key, value in settings.items() if theirs.get(key, value) != value
-    ]
+    changed = [f"{key} was {theirs[key]}" for key, value in settings.items() if theirs.get(key, value) != value]
     if changed:
         raise _refusal(path, f"other settings ({'; '.join(changed)})")
     return notes
@@ -78,23 +79,18 @@ def _fingerprint(job: Job, problem: Problem) -> list[list[float]]:
         (binned.sums, np.zeros_like(binned.submaps), binned.submaps * binned.sums.shape[1]),
     ):
         width = int(np.prod(values.shape[2:]))
-        sums.append(
-            _scrambled_sums(values.reshape(len(values), values.shape[1] * width), firsts + skipped * width)
-        )
+        sums.append(_scrambled_sums(values.reshape(len(values), values.shape[1] * width), firsts + skipped * width))
     return job.team.sum(np.array(sums)).tolist()
 
 
-def _noise(source: Source) -> dict[str, list[float]]:
+def _noise(job: Job, source: Source) -> dict[str, list[float]]:
+    """Each detector's spectra at a few frequencies."""
     probes = source.fsample * np.array([1e-6, 1e-4, 1e-2, 0.3])
-    return {
-        each.name: [
-            float(f"{value:.9g}")
-            for noise in each.noise
-            if noise.spectrum
-            for value in noise.spectrum(probes)
-        ]
-        for each in source.detectors
-    }
+    own = [(each.name, noise.spectrum(probes)) for each in source.detectors for noise in each.noise if noise.spectrum]
+    found: dict[str, set[float]] = {}
+    for name, values in own if source.shared else itertools.chain(*job.team.gather(own)):
+        found.setdefault(name, set()).update(float(f"{value:.9g}") for value in values)
+    return {name: sorted(values) for name, values in found.items()}
 
 
 class Checkpoint:
@@ -110,15 +106,11 @@ class Checkpoint:
             name: plain[name] for name, key in KEYS.items() if key.changes_baselines and key.kind != "file"
         }
         self._fingerprint = _fingerprint(job, problem)
-        self._noise = job.team.on_root(
-            lambda: _noise(problem.reader.source) if problem.reader.source.shared else {}
-        )
+        self._noise = _noise(job, problem.reader.source)
 
     def save(self, state: cg.State) -> None:
         job, layout, reader = self._job, self._problem.layout, self._problem.reader
-        images = {"BASELINES": state.solution} | (
-            {} if state.direction is None else {"DIRECTION": state.direction}
-        )
+        images = {"BASELINES": state.solution} | ({} if state.direction is None else {"DIRECTION": state.direction})
         notes = {
             "version": VERSION,
             "settings": self._settings,
@@ -127,7 +119,7 @@ class Checkpoint:
             "residuals": state.history,
         }
         with new_file(job.team, Target(self.path, overwrite=True)) as partial:
-            contents = layout.timelines, reader.plan.length, reader.basis, [], list(images), json.dumps(notes)
+            contents = layout.timelines, reader.plan.length, reader.basis, (), list(images), json.dumps(notes)
             file = job.team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
             with job.team.together():
                 for name, values in images.items():
@@ -142,10 +134,7 @@ class Checkpoint:
         with job.team.together():
             notes = _parse_notes(self.path, file.notes, self._settings)
             theirs, ours = np.array(notes["data"]), np.array(self._fingerprint)
-            if (
-                np.any(np.abs(theirs - ours)[:, 0] > SAME_SUM * np.sqrt(ours[:, 1]))
-                or notes["noise"] != self._noise
-            ):
+            if np.any(np.abs(theirs - ours)[:, 0] > SAME_SUM * np.sqrt(ours[:, 1])) or notes["noise"] != self._noise:
                 raise _refusal(self.path, "other data, noise parameters or mask")
             file.require(layout, reader.plan.length, reader.basis)
             direction = file.read_own(layout, "DIRECTION") if "DIRECTION" in file.images else None
@@ -157,26 +146,38 @@ class Checkpoint:
 class Milestone:
     """A finished realisation, part or split-mode chunk, which a rerun skips."""
 
-    def __init__(self, job: Job, source: Source, label: str) -> None:
-        self._job, self._label, self._inputs = job, label, source.describe()
+    def __init__(self, job: Job, source: Source, label: str, wrote_maps: bool) -> None:
+        self._job, self._source, self._label = job, source, label
+        self._kept = job.settings.checkpoint and source.shared  # nothing vouches for a caller's arrays
         self._path = _file(job, "done", label, ".json")
-        ignored = [name for name, key in KEYS.items() if key.group in ("Running", "Convergence")]
+        plain = as_plain(job.settings)
+        ignored = {"Running", "Convergence"} | (
+            set() if wrote_maps else {"Outputs by name", "Outputs in libmadam's style"}
+        )
         self._settings = {
-            name: value for name, value in as_plain(job.settings).items() if name not in ignored
+            name: value for name, value in plain.items() if name not in KEYS or KEYS[name].group not in ignored
         }
         self._before = {name: len(getattr(job.record, name)) for name in ("solves", "maps", "files")}
+
+    def _inputs(self) -> Any:
+        """The data are not read again, so files are known by their sizes and times of change."""
+        named = {*map(str, named_files(self._job.settings).values()), *self._source.input_files()}
+        paths = sorted(path if os.path.exists(path) else split_hdu(path)[0] for path in named)
+        stamps = [(os.path.getsize(path), os.stat(path).st_mtime_ns) for path in paths]
+        return hashlib.sha256(repr((sorted(stamps), self._source.describe())).encode()).hexdigest()
 
     def _read(self) -> dict[str, Any] | None:
         if not self._path.exists():
             return None
         notes = _parse_notes(self._path, self._path.read_text(errors="replace"), self._settings)
-        if notes["inputs"] != json.loads(json.dumps(self._inputs)):
+        if notes["inputs"] != self._inputs():
             raise _refusal(self._path, "other input files")
-        return notes if all(Path(each["path"]).exists() for each in notes["files"]) else None
+        whole = all(Path(each["path"]).exists() for each in notes["files"])
+        return notes if whole and all(each["converged"] for each in notes["solves"]) else None
 
     def reached(self) -> bool:
         """Collective. If so, what it recorded joins this run's record."""
-        notes = self._job.team.on_root(self._read) if self._job.settings.checkpoint else None
+        notes = self._job.team.on_root(self._read) if self._kept else None
         if notes:
             self._job.log.say(f"Skipping {self._label}: an earlier run finished it")
             for name in self._before:
@@ -185,14 +186,14 @@ class Milestone:
 
     def mark(self) -> None:
         """Collective."""
-        notes = {"version": VERSION, "settings": self._settings, "inputs": self._inputs}
+        notes = {"version": VERSION, "settings": self._settings}
         notes |= {name: getattr(self._job.record, name)[count:] for name, count in self._before.items()}
 
         def write() -> None:
-            write_whole(Target(self._path, overwrite=True), json.dumps(notes).encode())
+            write_whole(Target(self._path, overwrite=True), json.dumps(notes | {"inputs": self._inputs()}).encode())
             _file(self._job, "state", self._label, ".fits").unlink(missing_ok=True)
 
-        if self._job.settings.checkpoint:
+        if self._kept:
             self._job.team.on_root(write)
 
 

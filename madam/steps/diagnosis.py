@@ -32,9 +32,7 @@ def no_pixel_solved(job: Job, binned: Binned, which: str) -> InputError:
             f"{start}: file_inmask masks every usable pixel. In a mask, 1 keeps a pixel and 0 leaves it out."
         )
     if most_hits < binned.nnz:
-        return InputError(
-            f"{start}: none has the {binned.nnz} samples that its components need. Lower nside_{which}."
-        )
+        return InputError(f"{start}: none has the {binned.nnz} samples that its components need. Lower nside_{which}.")
     remedy = "set pixmode_cross = 4" if which == "cross" else "write file_summap and file_matrix instead"
     return InputError(
         f"{start}: too little range of polarisation angle. The best pixel's criterion is {best:.1e}, against "

@@ -43,9 +43,7 @@ class Record:
 
 
 class Job:
-    def __init__(
-        self, settings: Settings, team: Team, keep: Sequence[str] = (), lenient: bool = False
-    ) -> None:
+    def __init__(self, settings: Settings, team: Team, keep: Sequence[str] = (), lenient: bool = False) -> None:
         """`keep` names the kinds of output to hold in memory, whether or not they are written."""
         self.settings, self.team, self.keep = settings, team, frozenset(keep)
         self.lenient = lenient  # as libmadam is, about detector sets

@@ -10,6 +10,7 @@ import numpy as np
 from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Inverses
 from madam.parallel.sparse_map import SparseMap
+from madam.pointing.healpix import UNSEEN
 from madam.products.files import new_file
 from madam.products.headers import Card
 from madam.products.map_file import Column, write_map
@@ -19,7 +20,6 @@ from madam.steps.binned import Amplitudes, Binned, Selection, bin_selection
 from madam.steps.job import Job
 from madam.steps.reader import Reader
 
-UNSEEN = -1.6375e30
 _NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
 
 
@@ -43,9 +43,7 @@ class Mapper:
         self._job, self._reader, self._amplitudes = job, reader, amplitudes
         self._kinds = job.kinds - OF_POINTING if signal_only else job.kinds
         self._cards = job.cards(reader.source, solves)
-        self._names = list(
-            dict.fromkeys(name for each in reader.plan.layout.timelines for name in each.names)
-        )
+        self._names = list(dict.fromkeys(name for each in reader.plan.layout.timelines for name in each.names))
 
     def _unit(self, power: int) -> str:
         settings = self._job.settings
@@ -67,9 +65,7 @@ class Mapper:
     ) -> None:
         job = self._job
         if kind in job.keep and not tag.label:
-            whole = np.full(
-                (12 * sky.nside**2 // sky.values.shape[1], *sky.values.shape[1:]), sky.fill, float
-            )
+            whole = np.full((12 * sky.nside**2 // sky.values.shape[1], *sky.values.shape[1:]), sky.fill, float)
             for submaps, values in job.team.gather((sky.submaps, sky.values)):
                 whole[submaps] = values
             job.record.arrays[kind] = np.ascontiguousarray(whole.reshape(-1, len(columns)).T)
@@ -87,21 +83,15 @@ class Mapper:
         sky[~inverses.solved] = UNSEEN
         return sky
 
-    def _leakage(
-        self, tag: Tag, selection: Selection, binned: Binned, inverses: Inverses, cards: list[Card]
-    ) -> None:
+    def _leakage(self, tag: Tag, selection: Selection, binned: Binned, inverses: Inverses, cards: list[Card]) -> None:
         """(PᵀC⁻¹P)⁻¹ times each detector's own part of PᵀC⁻¹P."""
         nnz = binned.nnz
         columns = [Column(f"gamma({i + 1},{j + 1})", "f8") for i in range(nnz) for j in range(nnz)]
         covariance = pixel_matrices.unpack(inverses.triangles, nnz)
         for name in self._names:
             if selection.detectors is None or name in selection.detectors:
-                own = bin_selection(
-                    self._job, self._reader, replace(selection, detectors=frozenset([name])), None
-                )
-                leakage = (covariance @ pixel_matrices.unpack(own.matrices, nnz)).reshape(
-                    *binned.hits.shape, nnz**2
-                )
+                own = bin_selection(self._job, self._reader, replace(selection, detectors=frozenset([name])), None)
+                leakage = (covariance @ pixel_matrices.unpack(own.matrices, nnz)).reshape(*binned.hits.shape, nnz**2)
                 self._deliver(
                     "leakage",
                     tag,
@@ -186,9 +176,7 @@ class Mapper:
                 [Column(name, "f8", self._unit(-2)) for name in triangle],
             )
         if "covariance" in kinds:
-            deliver(
-                "covariance", inverses.triangles, 0, [Column(name, "f8", self._unit(2)) for name in triangle]
-            )
+            deliver("covariance", inverses.triangles, 0, [Column(name, "f8", self._unit(2)) for name in triangle])
         if inverses.criterion is not None:
             deliver(
                 "mask",
@@ -203,9 +191,7 @@ class Mapper:
         """Collective. Without `binned`, the sums take another pass over the data."""
         job = self._job
         with job.log.phase("making maps"):
-            self._make(
-                tag, Selection(), binned or bin_selection(job, self._reader, Selection(), self._amplitudes)
-            )
+            self._make(tag, Selection(), binned or bin_selection(job, self._reader, Selection(), self._amplitudes))
             for (detset, survey), selection in subsets(job).items():
                 binned = bin_selection(job, self._reader, selection, self._amplitudes)
                 self._make(replace(tag, detset=detset, survey=survey), selection, binned)
@@ -222,9 +208,7 @@ def subsets(job: Job) -> dict[tuple[str, str], Selection]:
         (settings.detset_nopol, not settings.force_pol),
     ):
         sets |= {
-            each.name: Selection(frozenset(each.detectors), (), intensity_only)
-            for each in detsets
-            if each.detectors
+            each.name: Selection(frozenset(each.detectors), (), intensity_only) for each in detsets if each.detectors
         }
     surveys = {"": ()} | {each.name: each.spans for each in settings.survey if each.spans}
     return {

@@ -44,9 +44,7 @@ def _from_headers(job: Job, source: Source, plan: Plan, ranks: int) -> Shape:
     grid, copies = plan.layout.grid, len(source.detectors) * (1 if source.shared else ranks)
     samples, baselines = copies * float(np.ptp(grid.period_edges)), copies * grid.count
     longest = min(grid.length, int(np.diff(grid.period_edges).max(initial=1)))
-    return Shape(
-        samples, baselines, longest, source.nnz, samples * _most_pointing_bytes(job, source.nnz), 1.0, 1.0
-    )
+    return Shape(samples, baselines, longest, source.nnz, samples * _most_pointing_bytes(job, source.nnz), 1.0, 1.0)
 
 
 def _coverage(probes: list[np.ndarray], nside: int, finest: int) -> float:
@@ -54,9 +52,7 @@ def _coverage(probes: list[np.ndarray], nside: int, finest: int) -> float:
     fraction = 1.0
     for level in range(finest.bit_length()):
         shift = 2 * (nside.bit_length() - 1 - level)
-        _, visits = np.unique(
-            np.concatenate([np.unique(each >> shift) for each in probes]), return_counts=True
-        )
+        _, visits = np.unique(np.concatenate([np.unique(each >> shift) for each in probes]), return_counts=True)
         once, twice = np.count_nonzero(visits == 1), np.count_nonzero(visits == 2)
         if once > 0.25 * visits.size and level > 1:
             break
@@ -72,9 +68,7 @@ def _from_probes(job: Job, source: Source, plan: Plan, ranks: int) -> Shape:
     low, nside = sorted((settings.nside_map, settings.nside_cross))
     start, stop = (int(each) for each in grid.period_edges[[0, -1]])
     everyone = list(range(len(source.detectors)))
-    groups = (
-        pairs.group_detectors(source, everyone, start, stop, nside) if job.basis.is_constant else everyone
-    )
+    groups = pairs.group_detectors(source, everyone, start, stop, nside) if job.basis.is_constant else everyone
     entries = samples = 0
 
     def probe(first: float, last: float) -> list[np.ndarray]:
@@ -119,9 +113,7 @@ def _bytes_per_rank(job: Job, settings: Settings, shape: Shape, ranks: int, stor
     local, owned = pixels(settings.nside_map)
     making = owned * (owned_sums + triangle + 16 * nnz + 2)
     solving = job.needs_baselines and not settings.file_base_apply
-    binning = threads * local * (local_matrix + local_map * (1 + job.needs_baselines)) + owned * (
-        triangle + 8
-    )
+    binning = threads * local * (local_matrix + local_map * (1 + job.needs_baselines)) + owned * (triangle + 8)
     if not solving:
         return fixed + max(binning, making)
     split = settings.noloops_time
@@ -131,9 +123,7 @@ def _bytes_per_rank(job: Job, settings: Settings, shape: Shape, ranks: int, stor
     local, owned = pixels(settings.nside_cross)
     pointing = stored * shape.pointing_bytes / ranks / split
     normals = vector * size * (1 if size == 1 else 3)
-    phases.append(
-        pointing + vector + normals + threads * local * (local_matrix + local_map + 8) + owned * 8 * nnz
-    )
+    phases.append(pointing + vector + normals + threads * local * (local_matrix + local_map + 8) + owned * 8 * nnz)
     maps = threads * local * local_map + owned * (owned_sums + triangle + 8 * nnz)
     phases.append(pointing + 4 * vector + normals + 2 * vector * settings.kfilter + maps)
     if settings.mcmode or len(settings.realisation) > 1:
@@ -145,9 +135,7 @@ def estimate(job: Job, source: Source, plan: Plan, ranks: int) -> tuple[float, f
     """One rank's peak in bytes, with all pointing stored and with as little as the source allows. Not collective."""
     shape = _from_probes(job, source, plan, ranks)
     held = job.starting_memory + source.buffer_bytes()
-    can_recompute = (
-        source.recomputable and job.basis.is_constant and job.settings.recompute_pointing != "never"
-    )
+    can_recompute = source.recomputable and job.basis.is_constant and job.settings.recompute_pointing != "never"
     most, least = (held + _bytes_per_rank(job, job.settings, shape, ranks, stored) for stored in (1, 0))
     return (
         (least, least)
@@ -160,9 +148,7 @@ def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
     """Single changes that would each make the run fit."""
     settings, ranks, found = job.settings, job.team.size, []
 
-    def fits(
-        changed: Settings = settings, data: Shape = shape, ranks: int = ranks, stored: float = 1
-    ) -> bool:
+    def fits(changed: Settings = settings, data: Shape = shape, ranks: int = ranks, stored: float = 1) -> bool:
         return _bytes_per_rank(job, changed, data, ranks, stored) <= room
 
     doublings = [2**k for k in range(1, 14)]
@@ -170,9 +156,7 @@ def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
         found.append("recompute_pointing = auto")
     candidates = {
         "{} ranks with this much memory each": ((ranks * k, fits(ranks=ranks * k)) for k in doublings),
-        "noloops_time = {}": (
-            (k, source.shared and fits(replace(settings, noloops_time=k))) for k in doublings
-        ),
+        "noloops_time = {}": ((k, source.shared and fits(replace(settings, noloops_time=k))) for k in doublings),
         "base_first = {} samples": (
             (shape.longest * k, fits(data=replace(shape, baselines=shape.baselines / k))) for k in doublings
         ),
@@ -183,9 +167,7 @@ def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
         ),
     }
     for text, trials in candidates.items():
-        found += [
-            text.format(value) for value in [next((value for value, ok in trials if ok), None)] if value
-        ]
+        found += [text.format(value) for value in [next((value for value, ok in trials if ok), None)] if value]
     return found
 
 
@@ -194,16 +176,14 @@ def pointing_budget(job: Job, source: Source, plan: Plan) -> float:
     settings, ranks = job.settings, job.team.size
     if settings.recompute_pointing == "always" and not (source.recomputable and job.basis.is_constant):
         raise InputError(
-            "recompute_pointing = always needs satellite pointing or the simulator, and basis_order = 0. Remove the key."
+            "recompute_pointing = always needs satellite pointing or the simulator, and basis_order = 0. "
+            "Remove the key."
         )
     limit = settings.memory_limit or job.share.memory
     room = limit - job.starting_memory - source.buffer_bytes()
     always = settings.recompute_pointing == "always"
     with job.team.together():
-        if (
-            _bytes_per_rank(job, settings, _from_headers(job, source, plan, ranks), ranks, not always)
-            <= MARGIN * room
-        ):
+        if _bytes_per_rank(job, settings, _from_headers(job, source, plan, ranks), ranks, not always) <= MARGIN * room:
             return 0 if always else np.inf
         shape = _from_probes(job, source, plan, ranks)
         recompute = source.recomputable and job.basis.is_constant and settings.recompute_pointing != "never"

@@ -45,9 +45,7 @@ def _match(probes: dict[int, Pointing]) -> list[tuple[int, int]]:
     return pairs
 
 
-def group_detectors(
-    source: Source, detectors: list[int], start: int, stop: int, nside: int
-) -> list[tuple[int, ...]]:
+def group_detectors(source: Source, detectors: list[int], start: int, stop: int, nside: int) -> list[tuple[int, ...]]:
     """Likely pairs, and the rest alone. Each chunk is checked again when it is read."""
     left = set(detectors)
     pairs = [pair for pair in source.opposite_pairs if left.issuperset(pair)]

@@ -43,9 +43,7 @@ def used_periods(settings: Settings, source: Source) -> np.ndarray:
         limits = np.minimum(np.multiply(times, settings.time_unit), edges[-1])
     start, stop = np.rint(limits).astype(np.int64)
     if start >= stop:
-        raise InputError(
-            f"start_time and mission_time select no sample: the data hold {available}. Change them."
-        )
+        raise InputError(f"start_time and mission_time select no sample: the data hold {available}. Change them.")
     return np.unique(np.clip(edges, start, stop))
 
 
@@ -81,9 +79,7 @@ class Plan:
         edges = [self.layout.grid.start_of(first) for first, _ in windows] + [self.sample_range[1]]
         weights = [each.at(np.array(edges[:-1], np.int64)).tolist() for each in self.weights]
         result = []
-        for w, ((first, last), (start, stop)) in enumerate(
-            zip(windows, itertools.pairwise(edges), strict=True)
-        ):
+        for w, ((first, last), (start, stop)) in enumerate(zip(windows, itertools.pairwise(edges), strict=True)):
             step = stop - start if self.whole_baselines else LONGEST_CHUNK
             for group in groups:
                 active = tuple(detector for detector in group if weights[detector][w] > 0)
@@ -110,8 +106,6 @@ def make_plan(job: Job, source: Source, period_edges: np.ndarray, length: int | 
     arrange = layouts.share_out if source.shared else layouts.keep_in_place
     layout = arrange(job.team, names, BaselineGrid(period_edges, length))
     with job.team.together():
-        mates = weighting.horn_mates(
-            source, settings, [name for each in layout.timelines for name in each.names]
-        )
+        mates = weighting.horn_mates(source, settings, [name for each in layout.timelines for name in each.names])
         weights = weighting.detector_weights(source, settings.mode_detweight, mates)
     return Plan(layout, length, weights, mates, whole_baselines=settings.good_baseline_fraction > 0)

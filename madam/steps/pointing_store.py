@@ -16,13 +16,11 @@ from madam.steps.reader import Reader
 
 
 @kernel
-def _hash(words: np.ndarray) -> int:
+def _hash(words: np.ndarray) -> np.uint64:
     prefer_wide_vectors()
     total = np.uint64(0)
     for i in range(words.size):
-        total += np.uint64(words[i]) * np.uint64(
-            np.uint32(np.uint32(i) * np.uint32(2654435762)) | np.uint32(1)
-        )
+        total += np.uint64(words[i]) * np.uint64(np.uint32(np.uint32(i) * np.uint32(2654435762)) | np.uint32(1))
     return total
 
 
@@ -38,9 +36,7 @@ class PointingStore:
     def __init__(self, reader: Reader, budget: float) -> None:
         self._reader, self._budget = reader, budget
         self._shift = reader.shift_to(reader.nside_cross)
-        packing = Packing.choose(
-            reader.source.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length
-        )
+        packing = Packing.choose(reader.source.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length)
         self._packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
         self.recomputed = RecomputedPointing(packing, reader.repoint, self._shift)
@@ -60,9 +56,7 @@ class PointingStore:
         table = self._reader.table
         require_addressable(table.count * table.pixels_per_submap(self._reader.nside_cross))
         if samples.general is not None:
-            self._general.add(
-                samples, self._shift, self._latest[1].current(), first * self._reader.basis.size
-            )
+            self._general.add(samples, self._shift, self._latest[1].current(), first * self._reader.basis.size)
         elif self._reader.source.recomputable and self.bytes >= self._budget:
             self.recomputed.add(samples, (first, second))
         else:

@@ -1,15 +1,17 @@
 """The checks that come before any sample is read."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from madam.config.keys import Settings, named_files
 from madam.config.text import nearest
 from madam.errors import InputError, Problems
 from madam.products import baseline_file
-from madam.products.files import check_writable
+from madam.products.files import check_writable, starts_with
 from madam.products.names import Tag
 from madam.sources.base import Source
 from madam.sources.mask import SkyMask, read_mask
@@ -28,22 +30,22 @@ class Prepared:
     pointing_budget: float
 
 
-def check_outputs(job: Job, problems: Problems) -> None:
+def _replaces_input(path: Path, kind: str, inputs: Iterable[str | Path], settings: Settings) -> bool:
+    """A first guess may be replaced by the better baselines."""
+    guess = settings.file_base_guess if kind == "baselines" else None
+    return path.exists() and any(os.path.exists(each) and path.samefile(each) for each in inputs if each is not guess)
+
+
+def check_outputs(job: Job, problems: Problems, data_files: Iterable[str] = ()) -> None:
     """On one rank; needs no data."""
     settings, names = job.settings, job.names
     paths: dict[Path, str] = {}
-    inputs = {
-        os.path.realpath(path)
-        for path in (settings.file_inmask, settings.simulation, settings.file_base_apply)
-        if path
-    }
+    inputs: list[str | Path] = [*data_files, *named_files(settings).values()]
     for kind in names.kinds:
         target = names.target(kind, Tag(), "detector" if kind == "leakage" else "")
         if paths.setdefault(target.path, kind) != kind:
-            problems.add(
-                f"The {paths[target.path]} and {kind} outputs are both called {target.path}. Rename one."
-            )
-        if target.overwrite and os.path.realpath(target.path) in inputs:
+            problems.add(f"The {paths[target.path]} and {kind} outputs are both called {target.path}. Rename one.")
+        if target.overwrite and _replaces_input(target.path, kind, inputs, settings):
             problems.add(f"The {kind} output {target.path} would overwrite an input. Rename it.")
         if target.path.suffix == ".gz":
             problems.add(
@@ -51,8 +53,10 @@ def check_outputs(job: Job, problems: Problems) -> None:
             )
     others = [names.summary(None).path] if names.kinds or settings.write_tod or settings.file_summary else []
     if others and others[0] in paths:
+        problems.add(f"file_summary and the {paths[others[0]]} output are both called {others[0]}. Rename one.")
+    if others and others[0].is_file() and not starts_with(others[0], b"madam_summary:"):
         problems.add(
-            f"file_summary and the {paths[others[0]]} output are both called {others[0]}. Rename one."
+            f"The summary would replace {others[0]}, which is not a summary. Set file_summary to another name."
         )
     if settings.checkpoint or settings.noloops_time > 1 or settings.ksecond:
         others += [names.work_folder() / "state"] if settings.path_checkpoint or not others else []
@@ -75,7 +79,9 @@ def _check_sets(job: Job, names: set[str], problems: Problems) -> None:
     for detset in (*job.settings.detset, *job.settings.detset_nopol) if job.settings.bin_subsets else ():
         for name in detset.detectors:
             if name not in names:
-                message = f"The detector set {detset.name!r} names {name!r}, which is not in use. {nearest(name, names)}"
+                message = (
+                    f"The detector set {detset.name!r} names {name!r}, which is not in use. {nearest(name, names)}"
+                )
                 (job.log.warn if job.lenient else problems.add)(message)
 
 
@@ -85,18 +91,22 @@ def prepare(job: Job, source: Source, check_memory: bool = True) -> Prepared:
     job.log.say(f"madam {VERSION} on {team.size} ranks of {job.workers.count} threads")
     for note in settings.notes:
         job.log.say(f"Note: {note}")
+    for doubt in (*settings.doubts, *source.doubts):
+        job.log.warn(doubt)
+    sigmas = [noise.sigma for each in source.detectors for noise in each.noise if noise.sigma < np.inf]
+    if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
+        job.log.warn(
+            "mode_detweight = 1 takes sigma as 1 while the prior keeps the noise's own units, as in libmadam. "
+            "The prior is then off by 1/σ², and may leave the stripes in. Use mode_detweight = 0 or 2."
+        )
     with job.log.phase("checking"):
         in_stages = (
-            job.needs_baselines
-            and not settings.file_base_apply
-            and (settings.noloops_time > 1 or settings.ksecond)
+            job.needs_baselines and not settings.file_base_apply and (settings.noloops_time > 1 or settings.ksecond)
         )
         with team.together():
             edges = used_periods(settings, source)
             length = (
-                baseline_length(settings.base_first, source.fsample, "base_first")
-                if settings.kfirst
-                else CHUNK_SAMPLES
+                baseline_length(settings.base_first, source.fsample, "base_first") if settings.kfirst else CHUNK_SAMPLES
             )
             if in_stages:
                 stored.second_length(job, source, length)
@@ -104,7 +114,7 @@ def prepare(job: Job, source: Source, check_memory: bool = True) -> Prepared:
 
         def check_on_root() -> SkyMask | None:
             mask = None
-            check_outputs(job, problems)
+            check_outputs(job, problems, source.input_files())
             _check_sets(job, {name for each in plan.layout.timelines for name in each.names}, problems)
             for path in (settings.file_base_apply, settings.file_base_guess):
                 with problems.collect():

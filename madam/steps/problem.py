@@ -36,14 +36,14 @@ class Problem:
         with job.log.phase("inverting pixel matrices"):
             self._invert(job)
             self._leave_out_rejected(job)
-        with job.log.phase(
-            "building the prior and preconditioner" if with_prior else "building the preconditioner"
-        ):
+        with job.log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
             self.system = System(self._terms(job, with_prior), self.projection, self.inverses.triangles)
 
-    def _add_baseline_sums(
-        self, samples: Samples, excluded: np.ndarray | None, normals: np.ndarray | None
-    ) -> None:
+    @property
+    def has_usable_pixels(self) -> bool:
+        return self.counts["seen_pixels"] > self.counts["masked_pixels"] + self.counts["rejected_pixels"]
+
+    def _add_baseline_sums(self, samples: Samples, excluded: np.ndarray | None, normals: np.ndarray | None) -> None:
         targets = self.baseline_sums, normals, self.layout.first
         binning.add_baseline_sums(samples, self.reader.basis, self._shift, excluded, *targets)
 
@@ -53,9 +53,7 @@ class Problem:
             LocalMaps.of_matrices(job, reader, nside, nnz),
             LocalMaps.of_sums(job, reader, nside, nnz),
         )
-        self.stores = [
-            PointingStore(reader, job.pointing_budget / job.workers.count) for _ in range(job.workers.count)
-        ]
+        self.stores = [PointingStore(reader, job.pointing_budget / job.workers.count) for _ in range(job.workers.count)]
 
         def add(worker: int, chunk: Chunk) -> None:
             read = reader.read(chunk)
@@ -71,9 +69,7 @@ class Problem:
         parts = [store.finish() for store in self.stores]
         self.exchange = exchange_for(job, reader, nside)
         owned_sums = sums.collect(self.exchange)
-        self.binned = Binned(
-            nside, nnz, self.exchange.submaps, matrices.collect(self.exchange), owned_sums, owned_sums
-        )
+        self.binned = Binned(nside, nnz, self.exchange.submaps, matrices.collect(self.exchange), owned_sums, owned_sums)
         self._local_shape = reader.table.count, reader.table.pixels_per_submap(nside)
         self.projection = Projection(parts, self._local_shape, nnz, self.exchange, job.workers)
 
@@ -89,8 +85,7 @@ class Problem:
         pixels = {"seen": seen, "masked": seen & masked, "rejected": self._rejected}
         self.counts = {f"{name}_pixels": job.team.sum(int(each.sum())) for name, each in pixels.items()}
         self.counts |= {
-            f"{name}_samples": job.team.sum(int(self.binned.hits.sum(where=each)))
-            for name, each in pixels.items()
+            f"{name}_samples": job.team.sum(int(self.binned.hits.sum(where=each))) for name, each in pixels.items()
         }
         job.log.say(
             "  {seen_pixels} destriping pixels seen, {masked_pixels} masked, {rejected_pixels} rejected".format(
@@ -106,17 +101,13 @@ class Problem:
             return self.reader.chunks  # their weights could cancel in that count
         narrowed = []
         for chunk in self.reader.chunks:
-            rows = touched[
-                chunk.detectors, chunk.first - self.layout.first : chunk.last - self.layout.first, 0
-            ]
+            rows = touched[chunk.detectors, chunk.first - self.layout.first : chunk.last - self.layout.first, 0]
             hit = chunk.first + np.flatnonzero(rows.any(axis=0))
             if hit.size:
                 first, last = int(hit[0]), int(hit[-1]) + 1
                 start, stop = self.layout.grid.start_of(first), self.layout.grid.start_of(last)
                 narrowed.append(
-                    chunk._replace(
-                        first=first, last=last, start=max(start, chunk.start), stop=min(stop, chunk.stop)
-                    )
+                    chunk._replace(first=first, last=last, start=max(start, chunk.start), stop=min(stop, chunk.stop))
                 )
         return narrowed
 
@@ -143,9 +134,7 @@ class Problem:
 
     def _terms(self, job: Job, with_prior: bool) -> BaselineTerms:
         if with_prior:
-            return PriorTerms(
-                self.normals, find_stretches(job, self.reader.source, self.reader.plan), job.workers
-            )
+            return PriorTerms(self.normals, find_stretches(job, self.reader.source, self.reader.plan), job.workers)
         damping = 0.0 if job.settings.kfilter else job.settings.diagfilter
         return (
             DiagonalTerms(self.normals, damping, job.workers)
@@ -156,7 +145,7 @@ class Problem:
     def read_signal(self, job: Job, source: Source) -> bool:
         """Collective: take another signal. False if pointing or flags changed, which spoils this problem."""
         assert self._checksums is not None
-        checksums, changed = self._checksums, []
+        checksums, changed = self._checksums, list[Chunk]()
         self.reader.source = source
         self.baseline_sums = buffers.zeros(self._shape)
         sums = LocalMaps.of_sums(job, self.reader, self.binned.nside, self.binned.nnz)
@@ -181,9 +170,7 @@ class Problem:
     def take_right_hand_side(self) -> np.ndarray:
         """FᵀC⁻¹Zy, made in the place of `baseline_sums`."""
         values, self.baseline_sums = self.baseline_sums.reshape(-1), np.empty(0)
-        self.projection.subtract_map(
-            pixel_matrices.solve(self.inverses, self.binned.sums, self.binned.nnz), values
-        )
+        self.projection.subtract_map(pixel_matrices.solve(self.inverses, self.binned.sums, self.binned.nnz), values)
         return values
 
     def cleaned(self, amplitudes: np.ndarray) -> Binned:

@@ -1,5 +1,6 @@
 """From a source to flagged samples on local pixels."""
 
+import functools
 import threading
 
 import numpy as np
@@ -30,9 +31,7 @@ def part_of_period(period_edges: np.ndarray, parts: int, start: int, stop: int) 
     samples = np.arange(start, stop)
     period = np.searchsorted(period_edges, samples, "right") - 1
     size = (period_edges[period + 1] - period_edges[period]) // parts
-    return np.where(
-        size > 0, np.minimum((samples - period_edges[period]) // np.maximum(size, 1) + 1, parts), parts
-    )
+    return np.where(size > 0, np.minimum((samples - period_edges[period]) // np.maximum(size, 1) + 1, parts), parts)
 
 
 def without(pixels: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -42,9 +41,7 @@ def without(pixels: np.ndarray, flags: np.ndarray) -> np.ndarray:
 class Reader:
     """Gives the same samples and local pixel numbers in every pass. `read` is safe in several threads."""
 
-    def __init__(
-        self, job: Job, source: Source, plan: Plan, mask: SkyMask | None, basis: Basis, part: int = 0
-    ) -> None:
+    def __init__(self, job: Job, source: Source, plan: Plan, mask: SkyMask | None, basis: Basis, part: int = 0) -> None:
         """Collective. `part` picks one of the `nsubchunk` parts of each period."""
         settings = self._settings = job.settings
         self.source, self.plan, self.basis, self._part = source, plan, basis, part
@@ -53,9 +50,7 @@ class Reader:
         self.table = SubmapTable(submap_nside(low, self.nside, job.team.size), self.nside)
         self._mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
         self._masked_slots, self._lock = 0, threading.Lock()
-        self._least_fraction = (
-            settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
-        )
+        self._least_fraction = settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
         self._known_pairs = set(source.opposite_pairs)
         with job.team.together():
             used = [detector for detector, weights in enumerate(plan.weights) if weights.values.any()]
@@ -63,6 +58,15 @@ class Reader:
             if basis.is_constant:
                 groups = pairs.group_detectors(source, used, *plan.sample_range, self.nside)
             self.chunks = plan.chunks(groups)
+
+    @functools.cached_property
+    def chunks_of(self) -> dict[str, list[int]]:
+        """The positions in `chunks` of each detector's."""
+        found: dict[str, list[int]] = {}
+        for index, chunk in enumerate(self.chunks):
+            for detector in chunk.detectors:
+                found.setdefault(self.source.detectors[detector].name, []).append(index)
+        return found
 
     def shift_to(self, nside: int) -> int:
         """The bits to drop from the samples' pixel numbers."""
@@ -88,11 +92,9 @@ class Reader:
         if not _all_finite(signal):
             pixels = without(pixels, ~np.isfinite(signal))
         for mate in self.plan.mates[detector] if self._settings.flag_by_horn else ():
-            if mate != detector:
+            if mate != detector and self.plan.weights[mate].values.any():
                 lost = self.source.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
-                pixels = without(
-                    pixels, lost | ~np.isfinite(self.source.signal(mate, chunk.start, chunk.stop))
-                )
+                pixels = without(pixels, lost | ~np.isfinite(self.source.signal(mate, chunk.start, chunk.stop)))
         if self._part:
             parts = part_of_period(
                 self.plan.layout.grid.period_edges, self._settings.nsubchunk, chunk.start, chunk.stop
@@ -107,9 +109,7 @@ class Reader:
         counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
         local[np.repeat((counts > 0) & (counts < self._least_fraction * lengths), lengths)] = -1
 
-    def _samples(
-        self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]
-    ) -> Samples:
+    def _samples(self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]) -> Samples:
         pixels, q, u, general = pointing
         local = self.table.localise(pixels)
         if self._least_fraction:
@@ -122,25 +122,19 @@ class Reader:
     def read(self, chunk: Chunk) -> list[Samples]:
         """One item, or two where a pair turns out to differ in this chunk."""
         span, known = (chunk.start, chunk.stop), chunk.detectors in self._known_pairs
-        given = [
-            self.source.pointing(detector, *span, self.nside)
-            for detector in chunk.detectors[: 1 if known else 2]
-        ]
+        given = [self.source.pointing(detector, *span, self.nside) for detector in chunk.detectors[: 1 if known else 2]]
         signals = tuple(self.source.signal(detector, *span) for detector in chunk.detectors)
         pointings = [
             pointing._replace(pixels=self._flag(chunk, detector, pointing.pixels, signal))
             for detector, pointing, signal in zip(chunk.detectors, given * (1 + known), signals, strict=True)
         ]
         first, last, edges = pointings[0], pointings[-1], self._edges(chunk)
-        if first is last or (
-            np.array_equal(first.pixels, last.pixels) if known else pairs.are_opposite(first, last)
-        ):
+        if first is last or (np.array_equal(first.pixels, last.pixels) if known else pairs.are_opposite(first, last)):
             return [self._samples(chunk, edges, first, signals)]
         if known and last.q is not None and last.u is not None:
             pointings[1] = last._replace(q=-last.q, u=-last.u)
         alone = (
-            chunk._replace(detectors=(d,), weights=(w,))
-            for d, w in zip(chunk.detectors, chunk.weights, strict=True)
+            chunk._replace(detectors=(d,), weights=(w,)) for d, w in zip(chunk.detectors, chunk.weights, strict=True)
         )
         return [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
 

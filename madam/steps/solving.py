@@ -9,7 +9,7 @@ import numpy as np
 from madam.destripe import cg
 from madam.destripe.baseline_terms import PriorTerms
 from madam.destripe.binning import map_columns
-from madam.errors import Interrupted
+from madam.errors import InputError, Interrupted
 from madam.products import baseline_file
 from madam.steps import diagnosis
 from madam.steps.checkpoint import Checkpoint
@@ -17,6 +17,7 @@ from madam.steps.job import Job
 from madam.steps.problem import Problem
 
 ROUNDING = 3e-13  # of FᵀC⁻¹y: what subtracting the sky from it leaves behind in double precision
+WORTH_SAVING = 300.0  # seconds of solving
 
 
 def _first_guess(job: Job, problem: Problem) -> cg.State | None:
@@ -26,16 +27,18 @@ def _first_guess(job: Job, problem: Problem) -> cg.State | None:
     file = job.team.on_root(lambda: baseline_file.open_file(path))
     with job.team.together():
         file.require(problem.layout, problem.reader.plan.length, problem.reader.basis)
-        return cg.State(file.read_own(problem.layout))
+        guess = file.read_own(problem.layout)
+    constrained, size = np.zeros(guess.size), problem.reader.basis.size
+    problem.system.terms.shift(constrained, 1.0)
+    guess.reshape(-1, size)[constrained[::size] == 0] = 0  # CG would leave these as they are
+    return cg.State(guess)
 
 
 def _fix_offset(job: Job, problem: Problem, amplitudes: np.ndarray) -> None:
     """The data cannot tell an offset of all baselines from one of the map. Make their weighted mean zero."""
     settings, basis = job.settings, problem.reader.basis
     damped = settings.diagfilter and not settings.kfilter
-    scaled = job.team.max(
-        int(basis.is_constant and any(store.has_general_weights for store in problem.stores))
-    )
+    scaled = job.team.max(int(basis.is_constant and any(store.has_general_weights for store in problem.stores)))
     if damped or scaled or not basis.is_constant or (settings.pixmode_cross == 4 and problem.binned.nnz > 1):
         return  # the offset is not free, or not one constant
     normals = problem.normals.reshape(-1)
@@ -54,13 +57,9 @@ def _count_traffic(job: Job, problem: Problem) -> None:
         "baselines": problem.normals.shape[0] * problem.layout.count,
         "local_map_bytes": submap * table.count,
         "map_bytes_sent_per_step": submap * problem.exchange.travelling,
-        "prior_bytes_sent_per_step": 8 * prior.halos.sent * problem.normals.shape[0] + 16 * prior.split_count
-        if prior
-        else 0,
+        "prior_bytes_sent_per_step": prior.bytes_sent if prior else 0,
     }
-    most = job.team.max(
-        np.array([max(value, job.record.traffic.get(key, 0)) for key, value in own.items()], np.int64)
-    )
+    most = job.team.max(np.array([max(value, job.record.traffic.get(key, 0)) for key, value in own.items()], np.int64))
     job.record.traffic = dict(zip(own, most.tolist(), strict=True))
 
 
@@ -70,16 +69,14 @@ def _show_step(job: Job, history: list[float], seconds: float) -> None:
     recent = history[-9:]
     if len(recent) > 1 and 0 < recent[-1] < recent[0]:
         rate = math.log(recent[-1] / recent[0]) / (len(recent) - 1)
-        left = min(
-            max(math.log(max(settings.cglimit, 1e-30) / recent[-1]) / rate, 0), settings.iter_max - step
-        )
+        left = min(max(math.log(max(settings.cglimit, 1e-30) / recent[-1]) / rate, 0), settings.iter_max - step)
         job.log.progress(step / (step + left), left * seconds)
 
 
 def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
     """Collective. Returns this rank's flat vector of amplitudes, and adds to the record."""
     settings, vectors, counts = job.settings, cg.Vectors(job.team, job.workers), problem.counts
-    if counts["seen_pixels"] == counts["masked_pixels"] + counts["rejected_pixels"]:
+    if not problem.has_usable_pixels:
         raise diagnosis.no_pixel_solved(job, problem.binned, "cross")
     with job.log.phase("solving"):
         checkpoint = Checkpoint(job, problem, label) if settings.checkpoint else None
@@ -89,6 +86,10 @@ def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
             settings.cglimit, settings.iter_min, settings.iter_max, ROUNDING**2 * vectors.dot(sums, sums)
         )
         del sums
+        if not math.isfinite(limits.floor):
+            raise InputError(
+                "The weighted signal overflows double precision. Flag the samples with huge values, or check sigma."
+            )
         saved = stepped = time.monotonic()
 
         def after_step(state: cg.State) -> None:
@@ -111,6 +112,8 @@ def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
                 raise Interrupted(f"Stopped by a signal after CG step {len(state.history)}. {kept}")
 
         state = cg.solve(problem.system, problem.take_right_hand_side(), start, limits, vectors, after_step)
+        if checkpoint and time.monotonic() - saved > WORTH_SAVING:  # a signal may yet come while the maps are made
+            checkpoint.save(state)
         _fix_offset(job, problem, state.solution)
     _count_traffic(job, problem)
     record: dict[str, Any] = {"of": label, "converged": bool(state.converged), "steps": len(state.history)}

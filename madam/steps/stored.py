@@ -1,4 +1,4 @@
-"""Baselines that live in a file: applying stored ones, and split-mode (section 4.4), which makes them chunk by chunk."""
+"""Baselines in a file: applying stored ones, and split-mode (section 4.4), which makes them chunk by chunk."""
 
 import itertools
 import shutil
@@ -15,7 +15,7 @@ from madam.products.files import Target, new_file, updating, writing
 from madam.sources.base import Pointing, Source
 from madam.sources.mask import SkyMask
 from madam.steps.binned import Amplitudes
-from madam.steps.checkpoint import Milestone
+from madam.steps.checkpoint import Milestone, clear_work_folder
 from madam.steps.job import Job
 from madam.steps.plan import Plan, baseline_length, make_plan
 from madam.steps.problem import Problem
@@ -28,9 +28,7 @@ PIECE = 1 << 18  # baselines
 def amplitudes_in(file: BaselineFile, plan: Plan) -> Amplitudes:
     layout = plan.layout
     names, origin = layout.timelines[layout.timeline].names, layout.offset - layout.first
-    return lambda detector, first, last: file.read(
-        layout.timeline, names[detector], origin + first, origin + last
-    )
+    return lambda detector, first, last: file.read(layout.timeline, names[detector], origin + first, origin + last)
 
 
 def open_stored(job: Job, path: Path, plan: Plan) -> BaselineFile:
@@ -71,17 +69,18 @@ def second_length(job: Job, source: Source, first: int | None) -> int | None:
 
 def _first_destriping(job: Job, source: Source, plan: Plan, mask: SkyMask | None) -> BaselineFile:
     grid, path = plan.layout.grid, job.names.work_folder() / "split-first.fits"
-    chunks = job.settings.noloops_time
+    chunks, earlier = job.settings.noloops_time, len(job.record.solves)
     cuts = np.unique(even_cuts(grid, chunks, snap=np.inf if chunks < grid.period_edges.size else 0))
     resuming = job.settings.checkpoint and job.team.on_root(path.exists)
     if not resuming:
+        job.team.on_root(lambda: clear_work_folder(job))  # no old mark may vouch for the new file
         with new_file(job.team, Target(path, overwrite=True)) as partial:
             job.team.on_root(
                 lambda: baseline_file.create(partial, path, plan.layout.timelines, plan.length, job.basis, [])
             )
     for number, (first, last) in enumerate(itertools.pairwise(cuts), 1):
         label = f"chunk {number} of {cuts.size - 1}"
-        milestone = Milestone(job, source, label)
+        milestone = Milestone(job, source, label, wrote_maps=False)
         if resuming and milestone.reached():
             continue
         job.log.say(f"Split-mode: {label}")
@@ -89,13 +88,20 @@ def _first_destriping(job: Job, source: Source, plan: Plan, mask: SkyMask | None
         edges = np.unique(np.clip(grid.period_edges, grid.start_of(first), grid.start_of(last)))
         own = make_plan(job, source, edges, plan.length)
         problem = Problem(job, Reader(job, source, own, mask, job.basis), job.settings.kfilter)
-        if problem.counts["seen_samples"]:  # a chunk may be all gap
+        if problem.has_usable_pixels:
             amplitudes = solve(job, problem, label)
             with job.team.together():
                 file.write_own(own.layout, amplitudes, path, skip=int(first))
             del amplitudes
+        elif problem.counts["seen_samples"]:
+            job.log.warn(f"Split-mode: {label} has no usable destriping pixel, so its first baselines are zero.")
         del problem
         milestone.mark()
+    if len(job.record.solves) == earlier:
+        raise InputError(
+            "No chunk of split-mode has a usable destriping pixel. Lower noloops_time or nside_cross, check the mask, "
+            "or set pixmode_cross = 4."
+        )
     return open_stored(job, path, plan)
 
 
@@ -109,9 +115,7 @@ def destripe_in_stages(job: Job, source: Source, plan: Plan, mask: SkyMask | Non
     grid, names = plan.layout.grid, plan.layout.timelines[0].names
     cleaned = _Cleaned(source, grid, job.basis, amplitudes_in(short, plan))
     second = make_plan(job, cleaned, grid.period_edges, length)
-    long = solve(
-        job, Problem(job, Reader(job, cleaned, second, mask, Basis()), with_prior=False), "second destriping"
-    )
+    long = solve(job, Problem(job, Reader(job, cleaned, second, mask, Basis()), with_prior=False), "second destriping")
     long = long.reshape(len(names), second.layout.count)
     long_edges = second.layout.grid.edges(second.layout.first, second.layout.last)
     first, last = (grid.holding(int(sample)) for sample in long_edges[[0, -1]])

@@ -1,5 +1,7 @@
 """Where the prior starts and stops along each detector's timeline, and with which noise."""
 
+from typing import Any
+
 import numpy as np
 
 from madam.destripe.baseline_terms import Stretches
@@ -18,11 +20,9 @@ def _signature(noise: Noise, fsample: float) -> tuple[float, ...]:
 def _join_ranks(source: Source, plan: Plan, cuts: list[np.ndarray]) -> list[np.ndarray]:
     """Ranks that bring their own samples continue a stream if time and noise go on unchanged."""
     layout, (start, stop) = plan.layout, plan.sample_range
-    ends = None
+    ends: Any = None
     if layout.count:
-        signatures = [
-            [hash(_signature(each.noise[k], source.fsample)) for each in source.detectors] for k in (0, -1)
-        ]
+        signatures = [[hash(_signature(each.noise[k], source.fsample)) for each in source.detectors] for k in (0, -1)]
         ends = source.times(start, start + 1)[0], source.times(stop - 1, stop)[0], *signatures
     earlier = [each for each in layout.team.gather(ends)[: layout.team.rank] if each]
     if ends and earlier and abs((ends[0] - earlier[-1][1]) * source.fsample - 1) < 0.5:
@@ -39,9 +39,7 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
     layout, grid = plan.layout, plan.layout.grid
     per_period = job.settings.prior_span == "period"
     origin = layout.offset - layout.first  # from the grid's baseline numbers to the whole timeline's
-    epochs = [
-        source.period_edges[[each.first_period for each in detector.noise]] for detector in source.detectors
-    ]
+    epochs = [source.period_edges[[each.first_period for each in detector.noise]] for detector in source.detectors]
     if per_period:
         cuts = [origin + grid.period_firsts] * len(epochs)
     else:
@@ -56,11 +54,7 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
 
     # Whole periods as baselines have no one length; the prior takes the median.
     typical = int(np.median(np.concatenate([np.diff(each.period_edges) for each in layout.timelines])))
-    length = (
-        min(plan.length, job.team.max(int(np.diff(grid.period_edges).max(initial=1))))
-        if plan.length
-        else typical
-    )
+    length = min(plan.length, job.team.max(int(np.diff(grid.period_edges).max(initial=1)))) if plan.length else typical
     models: dict[NoiseModel, int] = {}
     found = [np.empty(0, PIECE)]
     for detector, edges in enumerate(cuts):
@@ -85,6 +79,4 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
         found.append(pieces[used])
     pieces = np.concatenate(found)
     longest = job.team.max(int((pieces["stop"] - pieces["start"]).max(initial=1)))
-    return Stretches(
-        pieces, list(models), per_period, length / source.fsample, longest, layout.team, layout.bounds
-    )
+    return Stretches(pieces, list(models), per_period, length / source.fsample, longest, layout.team, layout.bounds)

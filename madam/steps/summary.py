@@ -53,18 +53,15 @@ def _write(job: Job, source: Source, prepared: Prepared, used: dict[str, Any]) -
             "fsample": source.fsample,
             "unit": job.settings.unit_tod or source.unit,
             "coordinates": source.coordinates,
-            "detectors": list(
-                dict.fromkeys(name for each in prepared.plan.layout.timelines for name in each.names)
-            ),
+            "detectors": list(dict.fromkeys(name for each in prepared.plan.layout.timelines for name in each.names)),
             **source.describe(),
         },
-        "outputs": [
-            each | {"path": os.path.relpath(each["path"], target.path.parent)} for each in record.files
-        ],
+        "outputs": [each | {"path": os.path.relpath(each["path"], target.path.parent)} for each in record.files],
         "solves": record.solves,
         "maps": record.maps,
         "resources": used,
         "settings": as_plain(job.settings),
+        "derived": list(job.settings.derived),
     }
     return write_whole(
         target, yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None).encode()

@@ -51,9 +51,7 @@ def deliver_baselines(
         job.wrote("baselines", tag.label, published[0])
 
 
-def deliver_tod(
-    job: Job, reader: Reader, amplitudes: Amplitudes | None, solves: Sequence[dict[str, Any]]
-) -> None:
+def deliver_tod(job: Job, reader: Reader, amplitudes: Amplitudes | None, solves: Sequence[dict[str, Any]]) -> None:
     """Collective. Baselines are subtracted from flagged samples too."""
     source, grid, published = reader.source, reader.plan.layout.grid, list[Path]()
     span = int(grid.period_edges[0]), int(grid.period_edges[-1])
@@ -65,9 +63,7 @@ def deliver_tod(
                 for detector in chunk.detectors:
                     signal = source.signal(detector, chunk.start, chunk.stop)
                     if amplitudes:
-                        signal = reader.basis.subtract(
-                            signal, edges, amplitudes(detector, chunk.first, chunk.last)
-                        )
+                        signal = reader.basis.subtract(signal, edges, amplitudes(detector, chunk.first, chunk.last))
                     write(detector, chunk.start, signal)
 
             job.walk(share_chunks(reader.chunks, job.workers.count), clean)

@@ -68,6 +68,8 @@ def detector_weights(source: Source, mode: int, mates: Sequence[Sequence[int]]) 
     for detector, own in enumerate(variances):
         group = [variances[mate] for mate in mates[detector]] if mode == 2 else [own]
         starts = np.unique(np.concatenate([each.starts for each in group]))
-        variance = np.mean([each.at(starts) for each in group], axis=0)
-        result.append(Weights(starts, np.isfinite(variance).astype(float) if mode == 1 else 1 / variance))
+        members, used = np.array([each.at(starts) for each in group]), np.isfinite(own.at(starts))
+        counted = np.isfinite(members) | ~used  # a skipped mate does not count
+        variance = np.mean(members, axis=0, where=counted)
+        result.append(Weights(starts, used.astype(float) if mode == 1 else 1 / variance))
     return result

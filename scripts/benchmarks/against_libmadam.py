@@ -30,9 +30,7 @@ def difference(ours: np.ndarray, theirs: np.ndarray, binned: np.ndarray) -> floa
 
 
 def describe(name: str, result: dict) -> list[str]:
-    phases = ", ".join(
-        f"{phase} {seconds:.2f}" for phase, seconds in result["phases"].items() if seconds >= 0.05
-    )
+    phases = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in result["phases"].items() if seconds >= 0.05)
     per_sample = result["extra_bytes"] / result["samples"]
     print(
         f"  {name}: {result['seconds']:.2f} s ({phases}); {result['steps']} steps; {per_sample:.1f} bytes per sample",
@@ -45,9 +43,7 @@ def describe(name: str, result: dict) -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS), help=", ".join(WORKLOADS))
-    parser.add_argument(
-        "--libmadam", type=Path, help="a folder that holds libmadam.so and its libmadam_wrapper"
-    )
+    parser.add_argument("--libmadam", type=Path, help="a folder that holds libmadam.so and its libmadam_wrapper")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--size", type=float, default=1, help="scales the number of periods")
     options, rows, agree = parser.parse_args(), [], True
@@ -75,9 +71,7 @@ def main() -> int:
                     f"{apart:.0e}",
                 ]
     titles = ["workload", "time", "steps", "bytes per sample"]
-    titles += (
-        ["libmadam: time", "steps", "bytes per sample", "speed", "maps differ by"] if options.libmadam else []
-    )
+    titles += ["libmadam: time", "steps", "bytes per sample", "speed", "maps differ by"] if options.libmadam else []
     print(f"\n{table(titles, rows)}")
     return 0 if agree else sys.exit(f"The maps differ by more than {AGREEMENT}.")
 

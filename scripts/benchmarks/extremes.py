@@ -29,12 +29,13 @@ def patch(folder: Path) -> str:
     pars = {"nside_map": 4096, "base_first": 200, "path_output": folder, "iter_max": 20, "info": 0}
     for cut in (False, True):
         arrays = steps.astype(float), np.tile(pixels, 2), weights, random.normal(size=2 * steps.size)
-        libmadam_wrapper.destripe(
-            comm, pars | {"write_cut": cut}, ["a", "b"], [1, 1], *arrays, [0], [0, 0], [], [], []
-        )
+        libmadam_wrapper.destripe(comm, pars | {"write_cut": cut}, ["a", "b"], [1, 1], *arrays, [0], [0, 0], [], [], [])
     sizes = [(folder / name).stat().st_size / 1e6 for name in ("madam_map.fits", "madam_map_001.fits")]
     peak = comm.allreduce(peak_memory(), MPI.MAX)
-    return f"100 square degrees at nside 4096\t{peak / 1e6:.0f} MB per rank in all; the map is {sizes[0]:.0f} MB whole and {sizes[1]:.0f} MB partial"
+    return (
+        f"100 square degrees at nside 4096\t{peak / 1e6:.0f} MB per rank in all; the map is {sizes[0]:.0f} MB whole "
+        f"and {sizes[1]:.0f} MB partial"
+    )
 
 
 def growth(title: str, count: int, prepare: Callable[[int], Callable[[], object]]) -> str:
@@ -43,9 +44,7 @@ def growth(title: str, count: int, prepare: Callable[[int], Callable[[], object]
         work, start = prepare(size), time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    return (
-        f"{count:,} {title}\t{seconds[2]:.1f} s, {seconds[2] / seconds[1]:.1f}× the time of a quarter as many"
-    )
+    return f"{count:,} {title}\t{seconds[2]:.1f} s, {seconds[2] / seconds[1]:.1f}× the time of a quarter as many"
 
 
 def detectors(folder: Path) -> str:
@@ -74,17 +73,13 @@ def files(folder: Path) -> str:
     def prepare(count: int) -> Callable[[], object]:
         lines = ["fsample = 1", "tod_info = 1 1 s", "detector_info = 1 0 T 1 -1.5 0.05 1e-4 1 a"]
         for k in range(count):
-            rows = (
-                random.uniform(0, 3, (100, 3)).astype(">f4").view([(name, ">f4") for name in "abc"]).ravel()
-            )
+            rows = random.uniform(0, 3, (100, 3)).astype(">f4").view([(name, ">f4") for name in "abc"]).ravel()
             (folder / f"{k}.fits").write_bytes(
                 headers.primary([]) + headers.whole_table("P", rows) + headers.whole_table("S", rows)
             )
             lines += [f"file_point = 1 {folder}/{k}.fits", f"file_tod = 1 1 {folder}/{k}.fits[2]"]
         (folder / "many.sim").write_text("\n".join(lines))
-        return lambda: madam.run(
-            simulation=folder / "many.sim", nside_map=2, base_first=10, keep=["maps"], **PRIOR
-        )
+        return lambda: madam.run(simulation=folder / "many.sim", nside_map=2, base_first=10, keep=["maps"], **PRIOR)
 
     return growth("files of 100 samples", 20_000, prepare)
 

@@ -34,9 +34,7 @@ def run(folder: Path, ranks: int, parameters: Path, *options: str) -> tuple[floa
 def simulated(folder: Path, **settings: object) -> Path:
     path = folder / "run.yaml"
     path.write_text(
-        yaml.safe_dump(
-            {"tod": ["white", "oof"], "path_output": str(folder), "file_map": "!map.fits"} | settings
-        )
+        yaml.safe_dump({"tod": ["white", "oof"], "path_output": str(folder), "file_map": "!map.fits"} | settings)
     )
     return path
 
@@ -47,9 +45,7 @@ def calls(folder: Path) -> Iterator[Row]:
     pars = workload.pars()
     for ranks in (1, 2):
         save_arrays(folder, workload.survey(), ranks)
-    timed_call(
-        folder, pars | {"prior_span": "stream", "iter_max": 1, "mcmode": True}, 2, further=1
-    )  # compiles
+    timed_call(folder, pars | {"prior_span": "stream", "iter_max": 1, "mcmode": True}, 2, further=1)  # compiles
     two, one, threads = (
         timed_call(folder, pars, 2),
         timed_call(folder, pars, 1),
@@ -75,9 +71,7 @@ def calls(folder: Path) -> Iterator[Row]:
 def priors(folder: Path) -> Iterator[Row]:
     workload = WORKLOADS["scaled"]
     save_arrays(folder, workload.survey(), 2)
-    period, stream = (
-        timed_call(folder, workload.pars() | {"prior_span": span}, 2) for span in ("period", "stream")
-    )
+    period, stream = (timed_call(folder, workload.pars() | {"prior_span": span}, 2) for span in ("period", "stream"))
     yield [
         "stream prior against period prior, scaled",
         f"{stream['seconds'] / period['seconds']:.2f}× the time ({stream['steps']} and {period['steps']} steps)",
@@ -92,15 +86,14 @@ def size(folder: Path) -> Iterator[Row]:
     small, large = results
     yield [
         "10 times the samples",
-        f"{per_step(large) / per_step(small):.1f}× the time per step, {large['extra_bytes'] / small['extra_bytes']:.1f}× the memory",
+        f"{per_step(large) / per_step(small):.1f}× the time per step, "
+        f"{large['extra_bytes'] / small['extra_bytes']:.1f}× the memory",
     ]
 
 
 def files(folder: Path) -> Iterator[Row]:
     """`fine` in single-precision FITS files, two components, read from the page cache."""
-    command(
-        2, "simulate", folder / "fine", "--paper", *(f"--set={key}={value}" for key, value in FINE.items())
-    )
+    command(2, "simulate", folder / "fine", "--paper", *(f"--set={key}={value}" for key, value in FINE.items()))
     os.sync()
     options = [
         f"--set={each}"
@@ -118,7 +111,8 @@ def files(folder: Path) -> Iterator[Row]:
     used, samples = summary["resources"], summary["inputs"]["samples"]
     yield [
         "the whole command on fine",
-        f"{seconds:.1f} s ({used['phase_seconds']['reading']:.1f} s reading), {used['peak_bytes'] / samples:.1f} bytes per sample",
+        f"{seconds:.1f} s ({used['phase_seconds']['reading']:.1f} s reading), {used['peak_bytes'] / samples:.1f} "
+        "bytes per sample",
     ]
     estimate = (
         command(1, "check", folder / "fine/madam.par", "--ranks=2", *options)[1]
@@ -153,8 +147,14 @@ def traffic(folder: Path) -> Iterator[Row]:
     )
     for ranks in (2, 4, 8, 16, 32):
         most = run(folder, ranks, parameters)[1]["resources"]["most_on_one_rank"]
-        held = f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {56 * most['baselines'] / 1e6:.1f} MB, map {most['local_map_bytes'] / 1e6:.1f} MB"
-        sent = f"map {most['map_bytes_sent_per_step'] / 1e6:.1f} MB, prior {most['prior_bytes_sent_per_step'] / 1e3:.0f} kB"
+        held = (
+            f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {56 * most['baselines'] / 1e6:.1f} MB, map "
+            f"{most['local_map_bytes'] / 1e6:.1f} MB"
+        )
+        sent = (
+            f"map {most['map_bytes_sent_per_step'] / 1e6:.1f} MB, prior {most['prior_bytes_sent_per_step'] / 1e3:.0f} "
+            "kB"
+        )
         yield [f"{ranks} ranks", f"holds {held}; sends {sent}"]
 
 

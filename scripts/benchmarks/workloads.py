@@ -53,9 +53,7 @@ def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
         last = min(first + (1 << 16), stop)
         own = slice(first - start, last - start)
         for d in range(count):
-            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = source.pointing(
-                d, first, last, survey.nside
-            )
+            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = source.pointing(d, first, last, survey.nside)
             signal[d, own] = source.signal(d, first, last)
     frequencies = np.geomspace(1e-6, survey.fsample / 2, 400)
     psd = survey.sigma**2 / survey.fsample + source.detectors[0].noise[0].spectrum(frequencies)

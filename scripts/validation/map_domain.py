@@ -64,9 +64,7 @@ def baseline_length(options: Namespace) -> list[list]:
         variances = np.array([each.variances()["correlated"] for each in results])
         for k, colour in enumerate(("C0", "C1")):
             style = {"none": ".:", "stream": ".-", "period": "x"}[label]
-            every.loglog(
-                list(lengths), variances[:, k], style, color=colour, label=f"{'IQ'[k]}, prior: {label}"
-            )
+            every.loglog(list(lengths), variances[:, k], style, color=colour, label=f"{'IQ'[k]}, prior: {label}")
             if label == "none":
                 long.plot(np.array(list(lengths))[:11] / 60, variances[:11, k], style, color=colour)
     every.set(xlabel="baseline length (s)", ylabel="CRN variance (µK²)")

@@ -61,10 +61,7 @@ class Runner:
         words = [
             f"scale{self.scale}",
             *tod,
-            *(
-                f"{key}={Path(str(value)).stem if key == 'file_inmask' else value}"
-                for key, value in settings.items()
-            ),
+            *(f"{key}={Path(str(value)).stem if key == 'file_inmask' else value}" for key, value in settings.items()),
         ]
         folder = self.work / "-".join(words).replace(" ", "")
         summary = folder / "destriped_summary.yaml"

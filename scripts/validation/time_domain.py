@@ -20,9 +20,7 @@ def spectra(options: Namespace) -> list[list]:
     in_time, on_sky = figure.subplots(1, 2)
     frequencies, power = analysis.time_spectrum(noise, source.fsample)
     white = source.survey.sigma**2 / source.fsample
-    approximation = analysis.approximate_residual_spectrum(
-        white, source.detectors[0].noise[0].spectrum(frequencies)
-    )
+    approximation = analysis.approximate_residual_spectrum(white, source.detectors[0].noise[0].spectrum(frequencies))
     in_time.loglog(frequencies, power / white, "k--", label="input noise")
     in_time.loglog(frequencies, approximation / white, "k-.", label="analytical approximation")
     for settings in ({"base_first": "3600 s"}, {"base_first": "60 s"}, SHORT):
@@ -34,12 +32,8 @@ def spectra(options: Namespace) -> list[list]:
         power = analysis.time_spectrum(noise - baselines.repeat(length, axis=1), source.fsample)[1]
         label = settings["base_first"] + (", prior" if "kfilter" in settings else "")
         in_time.loglog(frequencies, power / white, label=label)
-        on_sky.loglog(
-            np.arange(2, 65), analysis.angular_spectra(result.correlated)[0, 2:], label=f"CRN, {label}"
-        )
-    on_sky.loglog(
-        np.arange(2, 65), analysis.angular_spectra(result.white)[0, 2:], "k--", label="binned white noise"
-    )
+        on_sky.loglog(np.arange(2, 65), analysis.angular_spectra(result.correlated)[0, 2:], label=f"CRN, {label}")
+    on_sky.loglog(np.arange(2, 65), analysis.angular_spectra(result.white)[0, 2:], "k--", label="binned white noise")
     in_time.set(xlabel="frequency (Hz)", ylabel="residual PSD / white level")
     on_sky.set(xlabel="ℓ", ylabel="TT Cℓ (µK² sr)")
     in_time.legend(fontsize=8)
@@ -85,9 +79,7 @@ def gaps(options: Namespace) -> list[list]:
     joined[~missing] = baselines(signal, ~missing)[: total - missing.sum()]
     minute, figure = slice(start, start + 4608), Figure(figsize=(11, 3.4), layout="constrained")
     axes, seconds = figure.subplots(), np.arange(4608) / 76.8
-    axes.fill_between(
-        seconds, 0, 1, where=missing[minute], color="0.88", transform=axes.get_xaxis_transform()
-    )
+    axes.fill_between(seconds, 0, 1, where=missing[minute], color="0.88", transform=axes.get_xaxis_transform())
     for values, label, width in (
         (whole, "all the data", 2.5),
         (flagged, "gaps flagged", 1),
