@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from madam.config import text, values
+from madam.config import text, values, yaml_file
 from madam.config.keys import ALIASES, KEYS, NO_EFFECT, REFUSED, Settings
 from madam.config.resolve import Dialect, resolve
 from madam.config.sections import parsed
-from madam.config.yaml_file import read_mapping
 from madam.errors import InputError, Problems
 from madam.limits import MAX_PARAMETER_BYTES
 
@@ -30,7 +29,7 @@ class Entry:
 
 def read_summary(path: Path) -> Any:
     """A YAML file's mapping, refusing a summary from a later release."""
-    content = read_mapping(path)
+    content = yaml_file.read_mapping(path)
     if (
         "madam_summary" in content
         and parsed(values.integer, content["madam_summary"], str(path), "madam_summary") > SUMMARY_VERSION
@@ -46,13 +45,13 @@ def from_file(path: Path) -> list[Entry]:
         content = read_summary(path)
         derived = content.get("derived") if "madam_summary" in content else None  # so that they follow an override
         content = content.get("settings") if "madam_summary" in content else content
-        if not isinstance(content, dict):
+        if not isinstance(content, yaml_file.Mapping):
             raise InputError(f"{path}: this summary has no settings.")
         return [
             Entry(key, value, content.where[key], path.parent)
             for key, value in content.items()
             if key not in (derived or ())
-        ]  # type: ignore[attr-defined]
+        ]
     problems, entries = Problems(), []
     for line in text.lines(path, MAX_PARAMETER_BYTES):
         with problems.collect():
@@ -105,7 +104,7 @@ def _parse(name: str, value: Any, entry: Entry) -> Any:
         folder = entry.folder
         if not isinstance(value, dict):
             path = text.locate(parsed(Path, value, entry.where, name), folder)
-            section, folder = read_mapping(path), path.parent
+            section, folder = yaml_file.read_mapping(path), path.parent
         if name == "dataset" and not section.get("folder"):
             section = copy.copy(section)
             section["folder"] = [os.getcwd(), os.path.abspath(folder or ".")]

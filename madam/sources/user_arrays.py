@@ -26,7 +26,7 @@ def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
                 f"{name} has the unit {values.unit}, which does not suit it. Pass plain numbers."
             ) from None
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.int64).filled(-1) if name == "pixels" else values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(np.int64), -1) if name == "pixels" else np.ma.filled(values * 1.0, np.nan)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
         values = numbers(name, values).reshape(np.shape(values))
     try:
