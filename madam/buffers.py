@@ -1,6 +1,7 @@
 """Arrays laid out for the vector kernels."""
 
 import contextlib
+import ctypes
 import mmap
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 HUGE_PAGE = 2 << 20
 
 
-def keep_chunk_memory() -> None:
+def keep_chunk_memory(samples: int) -> None:
     """Freeing one large block makes glibc keep smaller ones, instead of faulting in new pages for every chunk."""
-    np.empty(24 << 20, np.uint8)
+    np.empty(min(110 * samples, 30 << 20), np.uint8)
 
 
 def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -30,3 +31,9 @@ def zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
         raw = np.frombuffer(pages, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def release_chunk_memory() -> None:
+    """Hand what the allocator kept back to the system, before the solver's peak."""
+    with contextlib.suppress(AttributeError, OSError):  # not glibc
+        ctypes.CDLL(None).malloc_trim(0)

@@ -36,12 +36,7 @@ simulation.fill_tods(maps=lbs.HealpixMap(sky, nside=NSIDE, coordinates=lbs.Coord
 for observation in simulation.observations:
     observation.tod += 10 * random.normal(size=(4, observation.n_samples // BASELINE)).repeat(BASELINE, axis=1)
 
-parameters = lbs.DestriperParameters(
-    nside=NSIDE,
-    output_coordinate_system=lbs.CoordinateSystem.Ecliptic,
-    samples_per_baseline=BASELINE,
-    iter_max=200,
-)
+parameters = lbs.ExternalDestriperParameters(nside=NSIDE, baseline_length_s=BASELINE, iter_max=200)
 save_simulation_for_madam(sim=simulation, params=parameters, use_gzip=True)
 (parameter_file,) = Path("litebird").rglob("madam.par")
 subprocess.run([sys.executable, "-m", "madam", parameter_file], check=True)

@@ -192,3 +192,14 @@ def test_masked_arrays_quantities_and_unseen():
     result = run(replace(data, signal=signal), np.degrees(psi) * units.deg, 10)
     data.pixels[flags] = data.pixels[2, 7] = -1
     compare(result, dense.solve(data, 10))
+
+
+def test_a_pair_that_differs_in_a_few_samples():
+    data, psi = random_data()
+    data.pixels[0, 200:204], data.pixels[1, 333], psi[3, 250] = -1, (data.pixels[1, 333] + 1) % 12, 1.0
+    data.weights[3, 250, 1:] = np.cos(2), np.sin(2)
+    data.signal[2, 400] = np.nan
+    result = run(data, psi, 20)
+    data.pixels[2, 400] = -1
+    compare(result, dense.solve(data, 20))
+    np.testing.assert_array_equal(result.hits, np.bincount(data.pixels[data.pixels >= 0]))

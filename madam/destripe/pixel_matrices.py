@@ -182,7 +182,8 @@ def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: i
 
 def solve(inverses: Inverses, sums: np.ndarray, nnz: int) -> np.ndarray:
     """The map of Eq. 10 from its sum map, both (submaps, pixels, nnz)."""
-    result = np.array(sums[..., :nnz], order="C")
+    result = buffers.zeros((*sums.shape[:2], nnz))
+    result[:] = sums[..., :nnz]
     every = np.arange(len(result))
     multiply(inverses.triangles, every, every, nnz, result)
     return result

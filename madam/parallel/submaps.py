@@ -12,8 +12,8 @@ from madam.compiled import kernel
 from madam.parallel.team import Team
 
 MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
-ROUND_BYTES = 1 << 20  # an exchange goes in rounds of about this size, so its buffers stay in cache
-MAX_ROUNDS = 16
+ROUND_BYTES = 1 << 19  # an exchange goes in rounds of about this size, so its buffers stay in cache
+MAX_ROUNDS = 24
 
 
 def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
@@ -195,6 +195,7 @@ class Exchange:
         """Complete the owned slots of `values` (slots, pixels, columns) with the other ranks' parts."""
         for turn in self._rounds:
             self._send(values, turn.borrowed, turn.lent, add=True)
+        self._outgoing = self._incoming = np.empty(0)  # these may be far larger than the solver needs
 
     def share(self, values: np.ndarray) -> None:
         """Copy the owners' slots to every rank that sees them."""

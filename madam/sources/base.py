@@ -45,6 +45,10 @@ class Pointing(NamedTuple):
     u: np.ndarray | None = None
     weights: np.ndarray | None = None  # float64 (n, nnz)
 
+    def opposite(self) -> "Pointing":
+        """That of a detector at 90° to this one."""
+        return self if self.q is None or self.u is None else self._replace(q=-self.q, u=-self.u)
+
 
 class Source(ABC):
     """Timelines of equal length, one per detector, read in bounded pieces and from several threads."""

@@ -52,6 +52,7 @@ class FileSource(Source):
         self.period_edges, self.breaks, self.unit = inventory.period_edges, inventory.breaks, inventory.unit
         self.doubts = doubts(inventory)
         self.opposite_pairs = orthogonal_pairs(self._infos)
+        self._leaders = {second: first for first, second in self.opposite_pairs}
         self.coordinates = "G" if settings.to_galactic else inventory.frame
         # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
         self._rotation = TO_GALACTIC.get(inventory.frame or "E", IDENTITY) if settings.to_galactic else IDENTITY
@@ -92,6 +93,8 @@ class FileSource(Source):
         return [_joined(list(column)) for column in zip(*pieces, strict=True)]
 
     def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
+        if detector in self._leaders:  # exactly opposite, whatever the rounding
+            return self.pointing(self._leaders[detector], start, stop, nside).opposite()
         info = self._infos[detector]
         if self._attitude:
             pixels, q, u = self._attitude.pointing(self._mounts[detector], start, stop, nside, self._rotation)

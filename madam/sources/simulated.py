@@ -77,9 +77,15 @@ class SimulatedSource(Source):
         self._skies: dict[str, np.ndarray] = {}
         self._lock, self._recent = threading.Lock(), threading.local()
 
+    def _leader(self, name: str) -> str:
+        return name if self.survey.detector_offset else name[:-1] + "a"
+
     def _point(
         self, name: str, start: int, stop: int, nside: int, frame: Quaternion
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if name != self._leader(name):  # exactly opposite, whatever the rounding
+            pixels, q, u = self._point(self._leader(name), start, stop, nside, frame)
+            return pixels, -q, -u
         pixels, q, u = self.attitude.pointing(self._mounts[name], start, stop, nside, frame)
         if self.survey.hwp_hz:
             _turn_plate(start, self.survey.hwp_hz / self.fsample, q, u)
@@ -104,7 +110,7 @@ class SimulatedSource(Source):
         return self._skies[name]
 
     def _add_sky(self, component: str, name: str, start: int, stop: int, out: np.ndarray) -> None:
-        leader = name if self.survey.detector_offset else name[:-1] + "a"  # a horn's pointing is made once
+        leader = self._leader(name)  # a horn's pointing is made once
         if getattr(self._recent, "key", None) != (leader, start, stop):
             self._recent.pointing = self._point(leader, start, stop, self.survey.sky_nside, IDENTITY)
             self._recent.key = leader, start, stop

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from madam import buffers
 from madam.config.keys import Settings
 from madam.config.load import as_plain
 from madam.destripe.baselines import Basis
@@ -47,7 +46,6 @@ class Job:
         """`keep` names the kinds of output to hold in memory, whether or not they are written."""
         self.settings, self.team, self.keep = settings, team, frozenset(keep)
         self.lenient = lenient  # as libmadam is, about detector sets
-        buffers.keep_chunk_memory()
         self.log = Log(settings.info, team.rank == 0)
         self.record = Record()
         self.names = Names(settings)

@@ -5,24 +5,37 @@ from collections import defaultdict
 import numpy as np
 
 from madam.compiled import kernel
+from madam.simd import prefer_wide_vectors
 from madam.sources.base import Pointing, Source
 
 TOLERANCE = np.float32(2.0**-21)  # the rounding of an angle stored in single precision
+MOST_APART = 0.25  # of a pair's samples; beyond that, sharing the rest is not worth it
 PROBE = 128  # samples
 
 
 @kernel
-def _cancel(a: np.ndarray, b: np.ndarray, pixels: np.ndarray) -> bool:
-    apart = 0
+def _mark_unequal(a: np.ndarray, b: np.ndarray, apart: np.ndarray) -> None:
+    prefer_wide_vectors()
     for i in range(a.size):
-        apart |= (abs(a[i] + b[i]) > TOLERANCE) & (pixels[i] >= 0)
-    return apart == 0
+        apart[i] = a[i] != b[i]
 
 
-def are_opposite(a: Pointing, b: Pointing) -> bool:
-    if a.weights is not None or b.weights is not None or not np.array_equal(a.pixels, b.pixels):
-        return False
-    return a.q is None or (_cancel(a.q, b.q, a.pixels) and _cancel(a.u, b.u, a.pixels))
+@kernel
+def _mark_uncancelled(a: np.ndarray, b: np.ndarray, pixels: np.ndarray, apart: np.ndarray) -> None:
+    prefer_wide_vectors()
+    for i in range(a.size):
+        apart[i] |= (abs(a[i] + b[i]) > TOLERANCE) & (pixels[i] >= 0)
+
+
+def samples_apart(a: Pointing, b: Pointing, known_opposite: bool = False) -> np.ndarray:
+    """Where two detectors cannot share an entry."""
+    apart = np.ones(a.pixels.size, bool)
+    if a.weights is None and b.weights is None:
+        _mark_unequal(a.pixels, b.pixels, apart)
+        if a.q is not None and not known_opposite:
+            _mark_uncancelled(a.q, b.q, a.pixels, apart)
+            _mark_uncancelled(a.u, b.u, a.pixels, apart)
+    return apart
 
 
 def _match(probes: dict[int, Pointing]) -> list[tuple[int, int]]:
@@ -35,7 +48,7 @@ def _match(probes: dict[int, Pointing]) -> list[tuple[int, int]]:
     order, pairs = sorted(probes, key=key), []
     low, high = 0, len(order) - 1
     while low < high:
-        if are_opposite(probes[order[low]], probes[order[high]]):
+        if samples_apart(probes[order[low]], probes[order[high]]).mean() <= MOST_APART:
             pairs.append((min(order[low], order[high]), max(order[low], order[high])))
             low, high = low + 1, high - 1
         elif key(order[low]) + key(order[high]) < 0:

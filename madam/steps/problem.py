@@ -115,7 +115,7 @@ class Problem:
         """Rejected pixels are known only after the pass, so the baselines that touch them are summed again."""
         if not self.counts["rejected_pixels"]:
             return
-        rejected = np.zeros((*self._local_shape, 1))
+        rejected = buffers.zeros((*self._local_shape, 1))
         rejected[self.exchange.owned] = self._rejected[..., None]
         self.exchange.share(rejected)
         excluded = (rejected.reshape(-1) > 0).view(np.uint8)

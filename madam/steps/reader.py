@@ -5,6 +5,7 @@ import threading
 
 import numpy as np
 
+from madam import buffers
 from madam.compiled import kernel
 from madam.destripe.baselines import Basis
 from madam.destripe.samples import Chunk, Samples, weight_rows
@@ -58,6 +59,7 @@ class Reader:
             if basis.is_constant:
                 groups = pairs.group_detectors(source, used, *plan.sample_range, self.nside)
             self.chunks = plan.chunks(groups)
+        buffers.keep_chunk_memory(max((chunk.stop - chunk.start for chunk in self.chunks), default=0))
 
     @functools.cached_property
     def chunks_of(self) -> dict[str, list[int]]:
@@ -120,7 +122,7 @@ class Reader:
         return Samples(chunk, edges, local, rows, general, signals)
 
     def read(self, chunk: Chunk) -> list[Samples]:
-        """One item, or two where a pair turns out to differ in this chunk."""
+        """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share."""
         span, known = (chunk.start, chunk.stop), chunk.detectors in self._known_pairs
         given = [self.source.pointing(detector, *span, self.nside) for detector in chunk.detectors[: 1 if known else 2]]
         signals = tuple(self.source.signal(detector, *span) for detector in chunk.detectors)
@@ -129,14 +131,20 @@ class Reader:
             for detector, pointing, signal in zip(chunk.detectors, given * (1 + known), signals, strict=True)
         ]
         first, last, edges = pointings[0], pointings[-1], self._edges(chunk)
-        if first is last or (np.array_equal(first.pixels, last.pixels) if known else pairs.are_opposite(first, last)):
+        apart = None if first is last else pairs.samples_apart(first, last, known)
+        if apart is None or not apart.any():
             return [self._samples(chunk, edges, first, signals)]
-        if known and last.q is not None and last.u is not None:
-            pointings[1] = last._replace(q=-last.q, u=-last.u)
+        if known:
+            pointings[1] = last.opposite()
+        shared = []
+        # Each part needs an entry for every baseline, so short baselines gain nothing from three parts.
+        if apart.mean() <= pairs.MOST_APART and apart.size >= 12 * (edges.size - 1) and not self._least_fraction:
+            shared = [self._samples(chunk, edges, first._replace(pixels=without(first.pixels, apart)), signals)]
+            pointings = [each._replace(pixels=without(each.pixels, ~apart)) for each in pointings]
         alone = (
             chunk._replace(detectors=(d,), weights=(w,)) for d, w in zip(chunk.detectors, chunk.weights, strict=True)
         )
-        return [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
+        return shared + [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
 
     def repoint(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""

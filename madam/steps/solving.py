@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from madam import buffers
 from madam.destripe import cg
 from madam.destripe.baseline_terms import PriorTerms
 from madam.destripe.binning import map_columns
@@ -90,6 +91,7 @@ def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
             raise InputError(
                 "The weighted signal overflows double precision. Flag the samples with huge values, or check sigma."
             )
+        buffers.release_chunk_memory()
         saved = stepped = time.monotonic()
 
         def after_step(state: cg.State) -> None:

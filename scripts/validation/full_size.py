@@ -6,7 +6,7 @@ import numpy as np
 from runs import NOISE, SHORT, SKY, Run, Runner, rms
 
 RECOMPUTED = SHORT | {"recompute_pointing": "always"}
-LOOSE = {"cglimit": 1e-7}  # saves half of the steps; the rehearsal shows what it costs
+LOOSE = {"cglimit": 1e-6}  # saves over half of the steps; the rehearsal shows what it costs
 COSTS = ["steps", "peak memory (GB)", "CPU hours"]
 
 
@@ -18,7 +18,7 @@ def rehearsal(options: Namespace) -> list[list]:
     rows: list[list] = [["run", *COSTS, "CRN in I (µK)", "in Q", "in U"]]
     for title, settings in (
         ("pointing recomputed", RECOMPUTED),
-        ("pointing stored, cglimit = 1e-7", SHORT | LOOSE),
+        ("pointing stored, cglimit = 1e-6", SHORT | LOOSE),
     ):
         result, run = Runner(options.work.absolute(), options.ranks, 4).residuals(**settings)
         rows.append([title, *costs(run), *rms(result, "correlated")])
