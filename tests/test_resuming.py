@@ -143,6 +143,16 @@ def test_stored_baselines_are_applied_or_improved(survey, truth):
     survey.run(cglimit=1e-10, file_base_guess="out/rough.fits")
     assert fits.getval(survey.folder / "out/map.fits", "CGSTEPS") < cold[1]
     assert_close(survey.run(file_base_guess="out/rough.fits"), truth[2])
+    assert_close(survey.run(file_base_guess="out/b.fits", base_first=5), dense.solve(dense.random_data()[0], 5)[2])
+    survey.run(base_first=70, file_base="long.fits")
+    assert (
+        survey.command("run.par", "--set=file_base_guess=out/long.fits", "--set=iter_max=0", "--set=file_base=s.fits")[
+            0
+        ]
+        == 3
+    )
+    long, short = (madam.read_baselines(survey.folder / "out" / name)["22a"] for name in ("long.fits", "s.fits"))
+    assert_close(short, long.repeat([10, 5, 5, 10, 10, 6, 10, 6]))
     assert "its base_first is 7 samples" in survey.refusal(file_base_apply="out/b.fits", base_first=8)
     assert "periods or time range differ" in survey.refusal(file_base_guess="out/b.fits", file_pntperiod="")
 

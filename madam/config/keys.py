@@ -148,7 +148,9 @@ class Settings:
     cglimit: float = stopping(1e-12, AMOUNT, "Stop when r·r / r₀·r₀ falls below this.")
     iter_min: int = stopping(3, _whole(0), "The fewest CG steps.")
     iter_max: int = stopping(1000, _whole(0), "The most CG steps.")
-    file_base_guess: Path | None = stopping(None, FILE, "Start from the baselines in this `file_base`.")
+    file_base_guess: Path | None = stopping(
+        None, FILE, "Start from the baselines in this `file_base`. Constant baselines may have another length."
+    )
     file_base_apply: Path | None = stopping(
         None, FILE, "Subtract the baselines in this `file_base`, and solve nothing."
     )

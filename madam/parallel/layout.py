@@ -31,6 +31,7 @@ class Layout:
     bounds: np.ndarray  # each rank's first baseline in the whole timeline, and the end
     timelines: Sequence[Timeline]  # of the whole run; several only if ranks bring different detectors
     timeline: int  # this rank's
+    origin: int = 0  # where the grid's sample 0 lies in the timeline
 
     @property
     def count(self) -> int:
@@ -70,5 +71,6 @@ def keep_in_place(team: Team, names: Sequence[str], grid: BaselineGrid) -> Layou
     sizes, counts = zip(*peers.gather((np.diff(grid.period_edges), grid.count)), strict=True)
     own = Timeline(tuple(names), np.cumsum([0, *itertools.chain(*sizes)]))
     timelines = [each for each in team.gather(own if peers.rank == 0 else None) if each]
+    origin = sum(int(each.sum()) for each in sizes[: peers.rank])
     position = [each.names for each in timelines].index(own.names)
-    return Layout(grid, 0, grid.count, peers, np.cumsum([0, *counts]), timelines, position)
+    return Layout(grid, 0, grid.count, peers, np.cumsum([0, *counts]), timelines, position, origin)

@@ -51,14 +51,18 @@ class BaselineFile:
         return values.astype(float).reshape(-1, self.basis.size)
 
     def read_own(self, layout: Layout, image: str = "BASELINES") -> np.ndarray:
-        """This rank's flat vector."""
-        names = layout.timelines[layout.timeline].names
-        values = buffers.zeros((len(names), layout.count, self.basis.size))
-        for row, name in zip(values, names, strict=True):
-            for start in range(0, layout.count, PIECE):
-                first = layout.offset + start
-                part = row[start : start + PIECE]
-                part[:] = self.read(layout.timeline, name, first, first + len(part), image)
+        """This rank's flat vector. Each of its baselines takes the file's that holds its first sample."""
+        timeline = layout.timelines[layout.timeline]
+        stored, grid = BaselineGrid(timeline.period_edges, self.length), layout.grid
+        values = buffers.zeros((len(timeline.names), layout.count, self.basis.size))
+        for first in range(0, layout.count, PIECE):
+            starts = (
+                layout.origin + grid.edges(layout.first + first, min(layout.first + first + PIECE, layout.last))[:-1]
+            )
+            low, high = stored.holding(starts[0]), stored.holding(starts[-1]) + 1
+            parents = np.searchsorted(stored.edges(low, high), starts, "right") - 1
+            for row, name in zip(values, timeline.names, strict=True):
+                row[first : first + PIECE] = self.read(layout.timeline, name, low, high, image)[parents]
         return values.reshape(-1)
 
     def write(
@@ -83,13 +87,13 @@ class BaselineFile:
             for row, name in zip(values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True):
                 self.write(descriptor, layout.timeline, name, skip + layout.offset, row, image)
 
-    def require(self, layout: Layout, length: int | None, basis: Basis) -> None:
+    def require(self, layout: Layout, length: int | None, basis: Basis, any_length: bool = False) -> None:
         """Refuse a file whose baselines are not this run's. It may hold more detectors."""
         mine = layout.timelines[layout.timeline]
         missing = [name for name in mine.names if (layout.timeline, name) not in self.first_rows]
         if missing:
             difference = f"it has no detector {missing[0]!r}"
-        elif self.length != (length or 0):
+        elif self.length != (length or 0) and not (any_length and basis.is_constant):
             difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
         elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
             difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"

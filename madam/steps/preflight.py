@@ -119,7 +119,9 @@ def prepare(job: Job, source: Source, check_memory: bool = True) -> Prepared:
             for path in (settings.file_base_apply, settings.file_base_guess):
                 with problems.collect():
                     if path and settings.kfirst:
-                        baseline_file.open_file(path).require(plan.layout, length, job.basis)
+                        baseline_file.open_file(path).require(
+                            plan.layout, length, job.basis, any_length=path is settings.file_base_guess
+                        )
             with problems.collect():
                 if settings.file_inmask and settings.kfirst:
                     mask = read_mask(settings.file_inmask, source.coordinates, job.log.warn)

@@ -27,7 +27,7 @@ def _first_guess(job: Job, problem: Problem) -> cg.State | None:
         return None
     file = job.team.on_root(lambda: baseline_file.open_file(path))
     with job.team.together():
-        file.require(problem.layout, problem.reader.plan.length, problem.reader.basis)
+        file.require(problem.layout, problem.reader.plan.length, problem.reader.basis, any_length=True)
         guess = file.read_own(problem.layout)
     constrained, size = np.zeros(guess.size), problem.reader.basis.size
     problem.system.terms.shift(constrained, 1.0)

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import yaml
@@ -56,6 +57,9 @@ def calls(folder: Path) -> Iterator[Row]:
         f"{one['seconds'] / two['seconds']:.2f}× as fast ({two['seconds']:.1f} s, {one['seconds']:.1f} s)",
     ]
     yield ["1 rank of 2 threads against 2 ranks", f"{threads['seconds'] / two['seconds']:.2f}× the time"]
+    with ThreadPoolExecutor(2) as pool:
+        rivals = max(each["seconds"] for each in pool.map(lambda _: timed_call(folder, pars, 1), range(2)))
+    yield ["the machine's own limit: two 1-rank runs at once", f"{2 * one['seconds'] / rivals:.2f}× the work of one"]
     stream = timed_call(folder, pars | {"prior_span": "stream"}, 2)
     yield [
         "stream prior against period prior, fine",
@@ -158,7 +162,12 @@ def traffic(folder: Path) -> Iterator[Row]:
         yield [f"{ranks} ranks", f"holds {held}; sends {sent}"]
 
 
-STUDIES = {each.__name__: each for each in (calls, priors, size, files, start_up, extremes, traffic)}
+def kernels(folder: Path) -> Iterator[Row]:
+    for line in launch(1, Path(__file__).with_name("kernels.py")).splitlines():
+        yield line.split("\t")
+
+
+STUDIES = {each.__name__: each for each in (kernels, calls, priors, size, files, start_up, extremes, traffic)}
 
 if __name__ == "__main__":
     parser, rows = argparse.ArgumentParser(description=__doc__), []

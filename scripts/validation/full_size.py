@@ -6,7 +6,6 @@ import numpy as np
 from runs import NOISE, SHORT, SKY, Run, Runner, rms
 
 RECOMPUTED = SHORT | {"recompute_pointing": "always"}
-LOOSE = {"cglimit": 1e-6}  # saves over half of the steps; the rehearsal shows what it costs
 COSTS = ["steps", "peak memory (GB)", "CPU hours"]
 
 
@@ -14,13 +13,22 @@ def costs(run: Run) -> list:
     return [run.steps, f"{run.gigabytes:.1f}", f"{run.cpu_hours:.2f}"]
 
 
+def warm_start(runner: Runner) -> dict:
+    """A cheap first guess from the same data, and a looser limit. The rehearsal shows what that costs."""
+    rough = runner.run(NOISE, base_first="60 s", nside_map=max(32 // runner.scale, 2), file_base="!baselines.fits")
+    return {"file_base_guess": str(rough.folder / "baselines.fits"), "cglimit": 1e-6}
+
+
 def rehearsal(options: Namespace) -> list[list]:
     rows: list[list] = [["run", *COSTS, "CRN in I (µK)", "in Q", "in U"]]
-    for title, settings in (
-        ("pointing recomputed", RECOMPUTED),
-        ("pointing stored, cglimit = 1e-6", SHORT | LOOSE),
-    ):
-        result, run = Runner(options.work.absolute(), options.ranks, 4).residuals(**settings)
+    quarter, sixteenth = (Runner(options.work.absolute(), options.ranks, scale) for scale in (4, 16))
+    cases = {
+        "1/4 scale, pointing recomputed": (quarter, RECOMPUTED),
+        "1/16 scale": (sixteenth, SHORT),
+        "1/16 scale, warm start": (sixteenth, SHORT | warm_start(sixteenth)),
+    }
+    for title, (runner, settings) in cases.items():
+        result, run = runner.residuals(**settings)
         rows.append([title, *costs(run), *rms(result, "correlated")])
     return rows
 
@@ -36,7 +44,8 @@ def long_baselines(options: Namespace) -> list[list]:
 
 
 def short_baselines(options: Namespace) -> list[list]:
-    result, run = Runner(options.work.absolute(), options.ranks, 1).residuals(**RECOMPUTED | LOOSE)
+    runner = Runner(options.work.absolute(), options.ranks, 1)
+    result, run = runner.residuals(**RECOMPUTED | warm_start(runner))
     return [
         ["", *COSTS, "CRN in I (µK)", "in Q", "in U"],
         ["here", *costs(run), *rms(result, "correlated")],

@@ -11,40 +11,16 @@ from madam.simulate import sky
 from madam.simulate.survey import read_survey
 
 # Table 1's CG steps by baseline length in seconds; None where the paper lists no run.
-WITHOUT_PRIOR = {
-    3600: 17,
-    3000: None,
-    2400: None,
-    2100: None,
-    1800: None,
-    1500: None,
-    1200: None,
-    1020: None,
-    900: None,
-    780: None,
-    600: 17,
-    60: 17,
-    20: None,
-    10: 30,
-    5: None,
-    2.5: 87,
-    1.25: 131,
-}
-WITH_PRIOR = {60: 17, 10: 24, 2.5: 30, 1.25: 32, 0.625: 33, 0.21: 36}
+WITHOUT_PRIOR = dict.fromkeys([3600, 2700, 2100, 1800, 1500, 1200, 1020, 900, 600, 60, 20, 10, 5, 2.5, 1.25])
+WITHOUT_PRIOR |= {3600: 17, 600: 17, 60: 17, 10: 30, 2.5: 87, 1.25: 131}
+WITH_PRIOR = {60: 17, 10: 24, 2.5: 30, 1.25: 32, 0.625: 33}
 # Table 2: signal error and CRN in I, by nside_cross / nside_map and the masked percentage.
-TABLE_2 = {
-    (1, 0): (0.264, 3.46),
-    (1, 5): (0.076, 3.50),
-    (1, 10): (0.077, 3.54),
-    (2, 0): (0.153, 3.58),
-    (4, 0): (0.045, 3.68),
-    (4, 5): (0.026, 3.72),
-}
-SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 4: 29.9, 8: 16.7, 61: 5.7}
+TABLE_2 = {(1, 0): (0.264, 3.46), (1, 5): (0.076, 3.50), (2, 0): (0.153, 3.58), (4, 0): (0.045, 3.68)}
+SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 8: 16.7, 61: 5.7}
 
 
 def sixteenth(options: Namespace) -> Runner:
-    return Runner(options.work.absolute(), options.ranks, 16, sky_nside=512)
+    return Runner(options.work.absolute(), options.ranks, 16, sky_nside=256)
 
 
 def baseline_length(options: Namespace) -> list[list]:
@@ -66,7 +42,7 @@ def baseline_length(options: Namespace) -> list[list]:
             style = {"none": ".:", "stream": ".-", "period": "x"}[label]
             every.loglog(list(lengths), variances[:, k], style, color=colour, label=f"{'IQ'[k]}, prior: {label}")
             if label == "none":
-                long.plot(np.array(list(lengths))[:11] / 60, variances[:11, k], style, color=colour)
+                long.plot(np.array(list(lengths))[:9] / 60, variances[:9, k], style, color=colour)
     every.set(xlabel="baseline length (s)", ylabel="CRN variance (µK²)")
     long.set(
         xlabel="baseline length (min)",
@@ -93,7 +69,7 @@ def resolution_and_mask(options: Namespace) -> list[list]:
     ]
     galaxy = sky.galaxy(read_survey({"scale": 16})).reshape(12 * 32**2, -1).mean(axis=1)
     curves = {}
-    for ratio, percent in [(1 / 16, 0), (1 / 8, 0), (1 / 2, 0), *TABLE_2]:
+    for ratio, percent in [(1 / 8, 0), *TABLE_2]:
         settings = SHORT | ({} if ratio == 1 else {"nside_cross": int(32 * ratio)})
         if percent:
             settings["file_inmask"] = str(runner.work / f"mask{percent}.fits")

@@ -58,12 +58,9 @@ class Runner:
         return {"scale": self.scale} | ({"sky_nside": self.sky_nside} if self.sky_nside else {})
 
     def run(self, tod: list[str], **settings: object) -> Run:
-        words = [
-            f"scale{self.scale}",
-            *tod,
-            *(f"{key}={Path(str(value)).stem if key == 'file_inmask' else value}" for key, value in settings.items()),
-        ]
-        folder = self.work / "-".join(words).replace(" ", "")
+        named = {key: Path(str(value)).stem if key.startswith("file_") else value for key, value in settings.items()}
+        words = [f"scale{self.scale}", *tod, *(f"{key}={value}" for key, value in named.items())]
+        folder = self.work / "-".join(words).replace(" ", "").replace("!", "")
         summary = folder / "destriped_summary.yaml"
         if not summary.exists():
             print(f"Running {folder.name}", flush=True)
