@@ -131,3 +131,18 @@ def test_paper_trends():
     coarse = variances(base_first="2 samples", kfilter=True, signal=["cmb", "galaxy"], nside_cross=2)
     assert coarse["signal_error"][0] > 3 * short["signal_error"][0] > 0
     assert coarse["covariance"][0] < 0
+
+
+def test_dips_where_the_baseline_divides_the_repointing_period(tmp_path):
+    (tmp_path / "one.txt").write_text(f"1\n1 {92 * 4320}\n")
+    settings = {
+        "simulator": {"scale": 64, "periods": 92},
+        "nside_map": 8,
+        "info": 0,
+        "file_pntperiod": tmp_path / "one.txt",
+    }
+    crn = [
+        analysis.split_residual(signal=(), base_first=f"{n} min", **settings).variances()["correlated"][0]
+        for n in (25, 30)
+    ]
+    assert crn[1] < 0.8 * crn[0]

@@ -11,8 +11,8 @@ from madam.simulate import sky
 from madam.simulate.survey import read_survey
 
 # Table 1's CG steps by baseline length in seconds; None where the paper lists no run.
-WITHOUT_PRIOR = dict.fromkeys([3600, 2700, 2100, 1800, 1500, 1200, 1020, 900, 600, 60, 20, 10, 5, 2.5, 1.25])
-WITHOUT_PRIOR |= {3600: 17, 600: 17, 60: 17, 10: 30, 2.5: 87, 1.25: 131}
+WITHOUT_PRIOR = {3600: 17, 600: 17, 60: 17, 20: None, 10: 30, 5: None, 2.5: 87, 1.25: 131}
+LONG_MINUTES = (60, 45, 35, 30, 25, 20, 17)
 WITH_PRIOR = {60: 17, 10: 24, 2.5: 30, 1.25: 32, 0.625: 33}
 # Table 2: signal error and CRN in I, by nside_cross / nside_map and the masked percentage.
 TABLE_2 = {(1, 0): (0.264, 3.46), (1, 5): (0.076, 3.50), (2, 0): (0.153, 3.58), (4, 0): (0.045, 3.68)}
@@ -41,13 +41,29 @@ def baseline_length(options: Namespace) -> list[list]:
         for k, colour in enumerate(("C0", "C1")):
             style = {"none": ".:", "stream": ".-", "period": "x"}[label]
             every.loglog(list(lengths), variances[:, k], style, color=colour, label=f"{'IQ'[k]}, prior: {label}")
-            if label == "none":
-                long.plot(np.array(list(lengths))[:9] / 60, variances[:9, k], style, color=colour)
+    # The paper's baselines ran on across repointings, as they do here within one long period.
+    one_period, survey = runner.work / "one_period.txt", read_survey(runner.simulator)
+    one_period.write_text(f"1\n1 {survey.periods * survey.period_samples}\n")
+    for label, settings in (("restart each hour", {}), ("run across repointings", {"file_pntperiod": str(one_period)})):
+        results = [runner.residuals(base_first=f"{60 * minutes} s", **settings)[0] for minutes in LONG_MINUTES]
+        long.plot(
+            LONG_MINUTES, [each.variances()["correlated"][0] for each in results], ".-", label=f"baselines {label}"
+        )
+        rows.append(
+            [
+                f"{LONG_MINUTES} min",
+                f"none; {label}",
+                "",
+                "",
+                ", ".join(rms(each, "correlated")[0] for each in results),
+                "",
+            ]
+        )
+    long.legend(fontsize=8)
     every.set(xlabel="baseline length (s)", ylabel="CRN variance (µK²)")
     long.set(
         xlabel="baseline length (min)",
-        xticks=[10, 15, 20, 30, 40, 50, 60],
-        title="Lengths that divide the hour do best",
+        ylabel="CRN variance in I (µK²)",
     )
     every.legend(ncols=3, fontsize=8)
     figure.savefig(options.figures / "baseline_length.png", dpi=90)
