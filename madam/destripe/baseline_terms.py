@@ -19,6 +19,9 @@ from madam.parallel.workers import Workers
 # result to match more closely, and its transforms grow with the reach.
 PERIOD_TOLERANCE = 1e-4
 STREAM_TOLERANCE = 1e-3
+# The preconditioner overstates the prior. Its errors then put eigenvalues below 1, among those that the
+# sky term already has, and not above; this saves a step or two.
+STIFFNESS = 1.3
 
 
 class BaselineTerms(Protocol):
@@ -108,7 +111,9 @@ class PriorTerms:
             pieces = cut_at_gaps(pieces, rows, duration, stretches.team, stretches.bounds)
         tolerance = PERIOD_TOLERANCE if stretches.per_period else STREAM_TOLERANCE
         taps = [prior_taps(model, duration, stretches.longest, tolerance) for model in stretches.models]
-        fits = [fit_exponentials(each, model.normal) for each, model in zip(taps, stretches.models, strict=True)]
+        fits = [
+            fit_exponentials(STIFFNESS * each, model.normal) for each, model in zip(taps, stretches.models, strict=True)
+        ]
         self._normals: np.ndarray = rows
         self.prior = Prior(pieces, taps, len(rows), stretches.team, stretches.bounds, workers)
         self._smoother = Smoother(rows, pieces, fits, workers)

@@ -56,10 +56,11 @@ def gaps(options: Namespace) -> list[list]:
         np.array(each) for each in zip(*(source.pointing(d, 0, total, 32)[:3] for d in range(4)), strict=True)
     )
     signal, psi = np.array([source.signal(d, 0, total) for d in range(4)]), np.arctan2(u, q) / 2
-    start, missing = 20 * survey.period_samples + 4608, np.zeros(total, bool)
-    missing[start + 1920 : start + 2688] = True  # 10 s
-    for first in start + 240 + 280 * np.arange(16) + np.where(np.arange(16) > 5, -60, 0):
-        missing[first : first + 12] = True
+    pattern = np.zeros(survey.period_samples, bool)  # the second minute of every period
+    pattern[4608 + 1920 : 4608 + 2688] = True  # 10 s
+    for first in 4608 + 180 + 280 * np.arange(16):
+        pattern[first : first + 12] = True
+    missing = np.tile(pattern, survey.periods)
 
     def baselines(signal: np.ndarray, kept: np.ndarray | slice) -> np.ndarray:
         noise = {"sigma": survey.sigma, "fknee": survey.fknee, "slope": survey.slope, "fmin": survey.fmin}
@@ -77,6 +78,9 @@ def gaps(options: Namespace) -> list[list]:
     whole, flagged = baselines(signal, slice(None)), baselines(np.where(missing, np.nan, signal), slice(None))
     joined = np.full(total, np.nan)
     joined[~missing] = baselines(signal, ~missing)[: total - missing.sum()]
+    starts = 4608 + survey.period_samples * np.arange(survey.periods)
+    steps = np.abs(whole[starts + 2688] - whole[starts + 1919])
+    start = starts[np.argsort(steps)[3 * steps.size // 4]]  # the figure shows a gap that the noise drifts across
     minute, figure = slice(start, start + 4608), Figure(figsize=(11, 3.4), layout="constrained")
     axes, seconds = figure.subplots(), np.arange(4608) / 76.8
     axes.fill_between(seconds, 0, 1, where=missing[minute], color="0.88", transform=axes.get_xaxis_transform())
@@ -89,9 +93,9 @@ def gaps(options: Namespace) -> list[list]:
     axes.set(xlabel="time (s)", ylabel="baseline (mK)")
     axes.legend()
     figure.savefig(options.figures / "gaps.png", dpi=90)
-    beside = np.r_[start + 1690 : start + 1920, start + 2688 : start + 2918]
+    beside = starts[:, None] + np.r_[1690:1920, 2688:2918]
     errors = (f"{1e3 * np.sqrt(np.nanmean((each - whole)[beside] ** 2)):.0f}" for each in (flagged, joined))
     return [
         ["", "gaps flagged", "joined end to end"],
-        ["rms change within 3 s of the long gap (µK)", *errors],
+        ["rms change within 3 s of the 48 long gaps (µK)", *errors],
     ]
