@@ -10,6 +10,8 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy loads: the tests already use every core
+
 # Taken before any test starts MPI in this process, which adds variables that confuse a child mpirun.
 ENVIRONMENT = dict(
     os.environ,
@@ -19,6 +21,8 @@ ENVIRONMENT = dict(
     OMPI_MCA_rmaps_base_oversubscribe="1",
     OMPI_MCA_hwloc_base_binding_policy="none",
     OMPI_MCA_mpi_yield_when_idle="1",
+    MPIR_CVAR_ENABLE_HEAVY_YIELD="1",  # waiting ranks give way, since there are more ranks than cores
+    MPIR_CVAR_POLLS_BEFORE_YIELD="10",
     PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
 )
 

@@ -16,6 +16,7 @@ import libmadam_wrapper as wrapper
 import madam
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+truths = {}
 
 
 def files(comm):
@@ -58,7 +59,9 @@ def files(comm):
         )
         if comm.rank == 0:
             survey.data.periods = [0] if "file_pntperiod" in settings else survey.data.periods
-            amplitudes, cleaned, sky = dense.solve(survey.data, **same)
+            if number not in truths:
+                truths[number] = dense.solve(survey.data, **same)
+            amplitudes, cleaned, sky = truths[number]
             assert_close(result.destriped, sky)
             assert_close(read_map(out / "map.fits"), sky)
             assert_close(list(madam.read_baselines(out / "b.fits").values()), amplitudes)

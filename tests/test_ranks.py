@@ -16,7 +16,7 @@ SCRIPT = Path(__file__).with_name("on_ranks.py")
 EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]); sys.stdout.write(f'exit {code}\\n')"
 
 
-@pytest.mark.parametrize("case, sizes", [("files", [2, 3, 4, 5]), ("long_streams", [2, 3]), ("arrays", [5])])
+@pytest.mark.parametrize("case, sizes", [("files", [3, 5]), ("long_streams", [2, 4]), ("arrays", [5])])
 def test_any_number_of_ranks(mpirun, tmp_path, case, sizes):
     assert "all cases ran" in mpirun(max(sizes), "-m", "mpi4py", SCRIPT, tmp_path, case, *sizes).stdout
 

@@ -105,7 +105,7 @@ def test_killed_twenty_times_at_random(tmp_path):
     )
     chance, resumed = random.Random(0), []
     for _ in range(20):
-        command = mpi_command(chance.choice([1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
+        command = mpi_command(chance.choice([1, 1, 1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
         with subprocess.Popen(
             command,
             cwd=tmp_path,

@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import yaml
@@ -57,9 +56,6 @@ def calls(folder: Path) -> Iterator[Row]:
         f"{one['seconds'] / two['seconds']:.2f}× as fast ({two['seconds']:.1f} s, {one['seconds']:.1f} s)",
     ]
     yield ["1 rank of 2 threads against 2 ranks", f"{threads['seconds'] / two['seconds']:.2f}× the time"]
-    with ThreadPoolExecutor(2) as pool:
-        rivals = max(each["seconds"] for each in pool.map(lambda _: timed_call(folder, pars, 1), range(2)))
-    yield ["the machine's own limit: two 1-rank runs at once", f"{2 * one['seconds'] / rivals:.2f}× the work of one"]
     stream = timed_call(folder, pars | {"prior_span": "stream"}, 2)
     yield [
         "stream prior against period prior, fine",
