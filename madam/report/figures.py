@@ -35,7 +35,7 @@ def maps(
     colours: str = "RdBu_r",
 ) -> bytes:
     """One panel for each (title, sky, component)."""
-    figure = Figure(figsize=(min(12, 6 * len(skies)), 3.0 if len(skies) > 2 else 3.9), layout="constrained")
+    figure = Figure(figsize=(min(12, 6 * len(skies)), 3.0 if len(skies) > 2 else 4.3), layout="constrained")
     for axes, (title, sky, component), (low, high) in zip(
         figure.subplots(1, len(skies), squeeze=False)[0], skies, ranges, strict=True
     ):

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 import numpy as np
+from map_domain import sixteenth
 from runs import NOISE, SHORT, SKY, Run, Runner, rms
 
 RECOMPUTED = SHORT | {"recompute_pointing": "always"}
@@ -13,24 +14,21 @@ def costs(run: Run) -> list:
     return [run.steps, f"{run.gigabytes:.1f}", f"{run.cpu_hours:.2f}"]
 
 
-def warm_start(runner: Runner) -> dict:
-    """A cheap first guess from the same data, and a looser limit. The rehearsal shows what that costs."""
-    rough = runner.run(NOISE, base_first="60 s", nside_map=max(32 // runner.scale, 2), file_base="!baselines.fits")
-    return {"file_base_guess": str(rough.folder / "baselines.fits"), "cglimit": 1e-6}
-
-
 def rehearsal(options: Namespace) -> list[list]:
-    rows: list[list] = [["run", *COSTS, "CRN in I (µK)", "in Q", "in U"]]
-    quarter, sixteenth = (Runner(options.work.absolute(), options.ranks, scale) for scale in (4, 16))
-    cases = {
-        "1/4 scale, pointing recomputed": (quarter, RECOMPUTED),
-        "1/16 scale": (sixteenth, SHORT),
-        "1/16 scale, warm start": (sixteenth, SHORT | warm_start(sixteenth)),
-    }
-    for title, (runner, settings) in cases.items():
-        result, run = runner.residuals(**settings)
-        rows.append([title, *costs(run), *rms(result, "correlated")])
-    return rows
+    result, run = Runner(options.work.absolute(), options.ranks, 4).residuals(**RECOMPUTED)
+    return [["", *COSTS, "CRN in I (µK)", "in Q", "in U"], ["1/4 scale", *costs(run), *rms(result, "correlated")]]
+
+
+def first_guess(options: Namespace) -> list[list]:
+    """At 1/16 scale, stopped early, with and without a start from 1 h baselines."""
+    runner = sixteenth(options)
+    guess = {"file_base_guess": str(runner.run(NOISE, base_first="3600 s").folder / "baselines.fits")}
+    cases = {"converged": {}, "from zero": {"cglimit": 1e-6}, "from the guess": guess | {"cglimit": 1e-6}}
+    results = {title: runner.residuals(**SHORT | settings)[0] for title, settings in cases.items()}
+    return [
+        ["", "steps", "CRN in I (µK)"],
+        *([title, each.steps, rms(each, "correlated")[0]] for title, each in results.items()),
+    ]
 
 
 def long_baselines(options: Namespace) -> list[list]:
@@ -45,7 +43,7 @@ def long_baselines(options: Namespace) -> list[list]:
 
 def short_baselines(options: Namespace) -> list[list]:
     runner = Runner(options.work.absolute(), options.ranks, 1)
-    result, run = runner.residuals(**RECOMPUTED | warm_start(runner))
+    result, run = runner.residuals(**RECOMPUTED)
     return [
         ["", *COSTS, "CRN in I (µK)", "in Q", "in U"],
         ["here", *costs(run), *rms(result, "correlated")],

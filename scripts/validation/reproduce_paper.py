@@ -17,6 +17,7 @@ STUDIES = {
     "spectra": time_domain.spectra,
     "gaps": time_domain.gaps,
     "rehearsal": full_size.rehearsal,
+    "guess": full_size.first_guess,
     "full-long": full_size.long_baselines,
     "full-short": full_size.short_baselines,
 }
