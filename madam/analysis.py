@@ -54,10 +54,7 @@ def split_residual(
     """
     from madam.products.names import KINDS
 
-    quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {
-        "write_map": False,
-        "write_tod": False,
-    }
+    quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {"write_map": False, "write_tod": False}
 
     def mapped(components: Sequence[str], **changes: Any) -> madam.Result:
         return madam.run(parameters, keep=["maps"], **(settings | quiet | changes), tod=list(components))

@@ -40,20 +40,10 @@ def _result(job: Job) -> Result:
     record = job.record
     destriped, binned, hits, covariance = map(record.arrays.get, _MAPS)
     hits = None if hits is None else hits[0].astype(np.int64)
-    residuals, files = (
-        record.solves[-1]["residuals"] if record.solves else [],
-        [Path(each["path"]) for each in record.files],
-    )
+    residuals = record.solves[-1]["residuals"] if record.solves else []
+    files = [Path(each["path"]) for each in record.files]
     return Result(
-        destriped,
-        binned,
-        hits,
-        covariance,
-        record.baselines,
-        record.converged,
-        residuals,
-        files,
-        record.summary,
+        destriped, binned, hits, covariance, record.baselines, record.converged, residuals, files, record.summary
     )
 
 
@@ -67,11 +57,7 @@ def _own_team(comm: Any) -> Iterator[commands.Team]:
 
 
 def run(
-    parameters: str | os.PathLike | None = None,
-    *,
-    keep: Sequence[str] = (),
-    comm: Any = None,
-    **settings: Any,
+    parameters: str | os.PathLike | None = None, *, keep: Sequence[str] = (), comm: Any = None, **settings: Any
 ) -> Result:
     """Do what `madam parameters` does, on all ranks of `comm` (by default COMM_WORLD).
 

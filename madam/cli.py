@@ -61,11 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
     for command, example in ((run, "nside_map=256"), (check, "nside_map=256"), (simulate, "scale=8")):
         command.add_argument(
-            "--set",
-            action="append",
-            default=[],
-            metavar="KEY=VALUE",
-            help=f"override a setting, as in --set {example}",
+            "--set", action="append", default=[], metavar="KEY=VALUE", help=f"override a setting, as in --set {example}"
         )
     return parser
 

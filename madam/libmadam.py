@@ -106,9 +106,7 @@ def destripe_with_cache(
         raise InputError("destripe_with_cache found no cache. Call destripe with mcmode = T first.")
     cache = _caches[0]
     settings = replace(
-        cache.settings,
-        notes=(),
-        path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output,
+        cache.settings, notes=(), path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output
     )
     with cache.team.together():
         arrays = call_arrays.check(

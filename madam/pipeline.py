@@ -78,20 +78,13 @@ class Pipeline:
         problem, self._problem = self._problem, self._problem if keep else None
         assert problem is not None
         values = solve(job, problem, tag.label)
-        rows, origin = (
-            values.reshape(len(source.detectors), plan.layout.count, job.basis.size),
-            plan.layout.first,
-        )
+        rows, origin = values.reshape(len(source.detectors), plan.layout.count, job.basis.size), plan.layout.first
 
         def amplitudes(detector: int, first: int, last: int) -> np.ndarray:
             return rows[detector, first - origin : last - origin]
 
         follows = settings.nside_map <= settings.nside_cross  # a finer map takes another pass
-        return (
-            problem.reader,
-            amplitudes,
-            problem.cleaned(values).degraded(settings.nside_map) if follows else None,
-        )
+        return problem.reader, amplitudes, problem.cleaned(values).degraded(settings.nside_map) if follows else None
 
     def forget_source(self) -> None:
         """Let go of the caller's arrays between Monte Carlo calls."""

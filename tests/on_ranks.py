@@ -31,10 +31,7 @@ def files(comm):
     survey = comm.bcast(prepare() if comm.rank == 0 else None)
     cases = [
         ({"write_tod": True}, {"length": 7}),
-        (
-            {"base_first": "period", "nside_cross": 1},
-            {"length": None, "nside_cross": 1},
-        ),  # fewer baselines than ranks
+        ({"base_first": "period", "nside_cross": 1}, {"length": None, "nside_cross": 1}),  # fewer baselines than ranks
         ({"kfilter": True, "base_first": 2, "nthreads": 2}, {"length": 2, "spectra": survey.spectra}),
         (
             {"kfilter": True, "prior_span": "period", "base_first": 3},
@@ -113,13 +110,7 @@ def arrays(comm):
             }
             wrapper.destripe(
                 comm,
-                pars
-                | {
-                    "write_base": True,
-                    "write_leakmatrix": True,
-                    "bin_subsets": True,
-                    "detset": ["s: d0, d3"],
-                },
+                pars | {"write_base": True, "write_leakmatrix": True, "bin_subsets": True, "detset": ["s: d0, d3"]},
                 **own,
             )
             if comm.rank == 0:

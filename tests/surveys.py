@@ -88,11 +88,7 @@ class Survey:
         """The exit code and the output of `madam ARGUMENTS`, run in this process."""
         output = io.StringIO()
         handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)}
-        with (
-            contextlib.chdir(self.folder),
-            contextlib.redirect_stdout(output),
-            contextlib.redirect_stderr(output),
-        ):
+        with contextlib.chdir(self.folder), contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
             code = cli.main([*map(str, arguments)])
         for number, handler in handlers.items():
             signal.signal(number, handler)

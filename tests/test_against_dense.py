@@ -17,12 +17,7 @@ FKNEE, SLOPE = np.array([0.05, 0.1, 0.02, 0.05]), np.array([-1.7, -1.0, -2.0, -1
 
 def run(data, psi, length, **settings):
     pointing = {"pixels": data.pixels} if "theta" not in settings else {}
-    defaults = {
-        "nside_map": data.nside,
-        "cglimit": 1e-24,
-        "base_first": length or "period",
-        "sigma": data.sigma,
-    }
+    defaults = {"nside_map": data.nside, "cglimit": 1e-24, "base_first": length or "period", "sigma": data.sigma}
     result = madam.make_maps(
         data.signal, fsample=data.fsample, psi=psi, periods=data.periods, **pointing, **defaults | settings
     )

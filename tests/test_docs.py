@@ -23,10 +23,8 @@ def test_links_lead_somewhere():
 def test_python_examples_run(survey, monkeypatch):
     monkeypatch.chdir(survey.folder)
     (survey.folder / "run.par").rename("params.par")
-    examples, names = (
-        re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL),
-        {},
-    )
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
     for example in examples:
         exec(example, names)
     assert len(examples) == 3 and names["result"].converged

@@ -74,11 +74,7 @@ def test_gzip_named_hdus_and_empty_files(survey, truth):
         "file_point = 2 e.fits",
         *(f"file_tod = {c} {d} e.fits" for c in (1, 2) for d in range(1, 5)),
     ]
-    for old, new in (
-        (".fits", ".fits.gz"),
-        ("[2]", "[noise]"),
-        ("nofiles = 3", "\n".join(["nofiles = 4", *empty])),
-    ):
+    for old, new in ((".fits", ".fits.gz"), ("[2]", "[noise]"), ("nofiles = 3", "\n".join(["nofiles = 4", *empty]))):
         survey.edit("survey.sim", old, new)
     assert_close(survey.run(), truth[2])
 
@@ -190,11 +186,7 @@ def test_mask_forms(tmp_path, nside, nest, dtype, partial):
     at_cross = mask.repeat(4) if nside == 1 else mask.reshape(48, -1).min(axis=1)
     saved = np.where(mask > 0, mask, healpy.UNSEEN) if partial else mask
     healpy.write_map(
-        tmp_path / "m.fits",
-        saved if nest else healpy.reorder(saved, n2r=True),
-        nest=nest,
-        dtype=dtype,
-        partial=partial,
+        tmp_path / "m.fits", saved if nest else healpy.reorder(saved, n2r=True), nest=nest, dtype=dtype, partial=partial
     )
     assert_close(survey.run(nside_map=2, file_inmask="m.fits"), dense.solve(survey.data, 7, mask=at_cross)[2])
 
@@ -275,8 +267,7 @@ def test_any_stretch_of_a_table(tables, repeat, suffix, edges, in_order):
 @given(
     st.lists(
         st.tuples(
-            st.integers(0, 4000),
-            st.binary(min_size=1, max_size=4) | st.sampled_from([b"9", b"-", b"'", b" ", b"E9"]),
+            st.integers(0, 4000), st.binary(min_size=1, max_size=4) | st.sampled_from([b"9", b"-", b"'", b" ", b"E9"])
         ),
         max_size=5,
     )

@@ -140,8 +140,7 @@ def test_incomplete_and_decoupled_matrices(call):
     with pytest.raises(InputError, match="No pixel"):
         call(arguments(data), kfirst=False)
     assert_close(
-        call(arguments(data), kfirst=False, allow_decoupling=True),
-        dense.bin_map(data, data.signal, 1, limit=1e-12),
+        call(arguments(data), kfirst=False, allow_decoupling=True), dense.bin_map(data, data.signal, 1, limit=1e-12)
     )
 
 

@@ -34,11 +34,9 @@ WORKERS = {count: Workers(count) for count in (1, 3)}
 @given(SEEDS, st.integers(0, 13), st.integers(1, 3000), st.sampled_from([None, "E", "C"]))
 def test_angles_to_pixels(seed, order, count, frame):
     random = np.random.default_rng(seed)
-    theta, phi, psi = (
-        np.arccos(random.uniform(-1, 1, count)),
-        random.uniform(-20, 20, count),
-        random.uniform(-50, 50, count),
-    )
+    theta = np.arccos(random.uniform(-1, 1, count))
+    phi = random.uniform(-20, 20, count)
+    psi = random.uniform(-50, 50, count)
     theta[::9] = random.choice([0, np.pi], theta[::9].size) * (1 - 1e-5) + random.uniform(0, 1e-5, theta[::9].size)
     pixels, q, u = healpix.from_angles(theta, phi, psi, 1 << order, 0.3, *([TO_GALACTIC[frame]] if frame else []))
     if frame:
@@ -80,11 +78,9 @@ def make_pieces(sizes, models=1):
 )
 def test_prior_is_the_centred_convolution(seed, sizes, reaches, threads):
     random, (pieces, edges) = np.random.default_rng(seed), make_pieces(sizes, len(reaches))
-    taps, (values, diagonal), out = (
-        [random.normal(size=reach) for reach in reaches],
-        random.normal(size=(2, edges[-1])),
-        np.empty(edges[-1]),
-    )
+    taps = [random.normal(size=reach) for reach in reaches]
+    (values, diagonal) = random.normal(size=(2, edges[-1]))
+    out = np.empty(edges[-1])
     Prior(pieces, taps, 1, Team(MPI.COMM_SELF), edges[[0, -1]], WORKERS[threads]).apply(diagonal, values, out)
     for _, start, stop, model in pieces:
         own = values[start:stop]
@@ -111,10 +107,7 @@ def test_the_preconditioner_nearly_inverts_the_baseline_terms(slope):
     for _, start, stop, _ in pieces:
         centring = np.eye(stop - start) - 1 / (stop - start)
         terms[start:stop, start:stop] += centring @ toeplitz(taps[: stop - start]) @ centring
-    smoother, inverse = (
-        Smoother(normals, pieces, [fit_exponentials(taps, 1.0)], WORKERS[3]),
-        np.zeros_like(terms),
-    )
+    smoother, inverse = Smoother(normals, pieces, [fit_exponentials(taps, 1.0)], WORKERS[3]), np.zeros_like(terms)
     products = [smoother.apply(unit, row) for unit, row in zip(np.eye(edges[-1]), inverse, strict=True)]
     np.testing.assert_allclose(products, np.diag(inverse), rtol=1e-10)
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-12)
@@ -168,10 +161,8 @@ def test_packed_pointing_is_the_sparse_matrix(seed, lengths, polarised, typical,
 @given(SEEDS, st.sampled_from([2, 3, 4]), st.sampled_from([0, 1, 2, 4]), st.floats(-7, -0.5))
 def test_pixel_criteria(seed, nnz, mode, exponent):
     random, limit = np.random.default_rng(seed), 10**exponent
-    axes, values = (
-        np.linalg.qr(random.normal(size=(200, nnz, nnz)))[0],
-        np.sort(10 ** random.uniform(-6, 2, (200, nnz))),
-    )
+    axes = np.linalg.qr(random.normal(size=(200, nnz, nnz)))[0]
+    values = np.sort(10 ** random.uniform(-6, 2, (200, nnz)))
     values[:20, 0] = 0
     full = np.einsum("pik,pk,pjk->pij", axes, values, axes)
     result = pixel_matrices.invert(

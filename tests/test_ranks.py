@@ -92,13 +92,7 @@ def test_the_wrong_launcher_is_caught(mpirun, survey):
 
 def test_a_missing_mpi_library_is_explained(mpirun, survey):
     process = mpirun(
-        1,
-        "-m",
-        "madam",
-        "run.par",
-        cwd=survey.folder,
-        check=False,
-        env={"MPI4PY_LIBMPI": "/no/such/libmpi.so"},
+        1, "-m", "madam", "run.par", cwd=survey.folder, check=False, env={"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
     )
     assert process.returncode == 2 and "pip install mpich" in process.stderr and "Traceback" not in process.stderr
 
@@ -153,8 +147,7 @@ def test_the_examples_run(tmp_path):
     for name in ("standalone.par", "dataset.yaml"):
         assert "Converged" in command(f"params/{name}", "--set", "nside_map=4", "--set", "nside_cross=4")
     assert_close(
-        read_map(tmp_path / "demo/dataset/destriped.fits"),
-        read_map(tmp_path / "demo/standalone/destriped.fits"),
+        read_map(tmp_path / "demo/dataset/destriped.fits"), read_map(tmp_path / "demo/standalone/destriped.fits")
     )
     assert "survey_horn22_map_mc0003.fits" in command(
         "params/monte_carlo.yaml", "--set", "simulator.periods=20", "--set", "nside_map=2"

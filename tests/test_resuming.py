@@ -107,12 +107,7 @@ def test_killed_twenty_times_at_random(tmp_path):
     for _ in range(20):
         command = mpi_command(chance.choice([1, 1, 1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
         with subprocess.Popen(
-            command,
-            cwd=tmp_path,
-            env=ENVIRONMENT,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
+            command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ) as process:
             lines = []
             for line in process.stdout:
@@ -136,10 +131,7 @@ def test_stored_baselines_are_applied_or_improved(survey, truth):
     assert code == 0 and "Solving" not in output
     survey.data.pixels[1:3] = -1
     assert_close(read_map(survey.folder / "out/map.fits"), dense.bin_map(survey.data, truth[1], 1))
-    cold = (
-        survey.run(cglimit=1e-8, file_base="rough.fits"),
-        fits.getval(survey.folder / "out/map.fits", "CGSTEPS"),
-    )
+    cold = survey.run(cglimit=1e-8, file_base="rough.fits"), fits.getval(survey.folder / "out/map.fits", "CGSTEPS")
     survey.run(cglimit=1e-10, file_base_guess="out/rough.fits")
     assert fits.getval(survey.folder / "out/map.fits", "CGSTEPS") < cold[1]
     assert_close(survey.run(file_base_guess="out/rough.fits"), truth[2])
@@ -162,11 +154,7 @@ def test_split_mode_against_dense_solves(survey):
     for start, stop, periods in ((0, 130, [0, 100]), (130, 420, [0, 180])):
         own = slice(start, stop)
         part = replace(
-            data,
-            pixels=data.pixels[:, own],
-            weights=data.weights[:, own],
-            signal=data.signal[:, own],
-            periods=periods,
+            data, pixels=data.pixels[:, own], weights=data.weights[:, own], signal=data.signal[:, own], periods=periods
         )
         cleaned.append(dense.solve(part, 7, spectra=survey.spectra)[1])
     first = replace(data, signal=np.hstack(cleaned))

@@ -74,14 +74,7 @@ def test_levels_file(tmp_path):
     )
     theta, phi, psi = angles_of(frames(clock) * detector_frame(85, 30, 4, 11 + 20))
     signal[500:550] = np.nan
-    settings = {
-        "nside_map": 2,
-        "base_first": 100,
-        "pixmode_cross": 3,
-        "pixlim_map": 1e-3,
-        "cglimit": 1e-20,
-        "info": 0,
-    }
+    settings = {"nside_map": 2, "base_first": 100, "pixmode_cross": 3, "pixlim_map": 1e-3, "cglimit": 1e-20, "info": 0}
     expected = madam.make_maps(signal, fsample=5, theta=theta, phi=phi, psi=psi, periods=[0, 550], **settings)
     for mode in ("never", "always"):
         result = madam.run(simulation=tmp_path / "s.sim", keep=["maps"], recompute_pointing=mode, **settings)

@@ -85,8 +85,8 @@ class Settings:
     good_baseline_fraction: float = selecting(
         0.0,
         FRACTION,
-        "Without a prior, drop baselines that have a smaller fraction of unflagged, unmasked samples, also from the "
-        "map.",
+        "Without a prior, drop baselines that have a smaller fraction of unflagged, unmasked samples, "
+        "also from the map.",
     )
     noise_weights_from_psd: bool = selecting(
         False, FLAG, "In a libmadam call, take σ from each PSD's white level instead of `weights`."
@@ -133,9 +133,7 @@ class Settings:
         False, FLAG, "Solve a pixel for the components that it has data on; the rest are 0."
     )
     basis_func: str = destriping(
-        "legendre",
-        _one_of("legendre", "polynomial", "chebyshev", "fourier"),
-        "The functions fitted to each baseline.",
+        "legendre", _one_of("legendre", "polynomial", "chebyshev", "fourier"), "The functions fitted to each baseline."
     )
     basis_order: int = destriping(0, _whole(0, 100), "Their highest order. Above 0 there can be no prior.")
     diagfilter: float = destriping(0.0, AMOUNT, "Without a prior, add this fraction of the diagonal of FᵀC⁻¹F.")
@@ -194,10 +192,7 @@ class Settings:
     )
 
     path_output: Path = output(
-        Path(),
-        ("folder", Path),
-        "The folder of all outputs; made if missing.",
-        default_text="the working directory",
+        Path(), ("folder", Path), "The folder of all outputs; made if missing.", default_text="the working directory"
     )
     file_map: str = output(
         "",
@@ -216,9 +211,7 @@ class Settings:
         "", OUTPUT, "The YAML summary; always overwritten.", default_text="after the first output"
     )
     write_tod: bool = output(
-        False,
-        FLAG,
-        "Write `<input stem>_destriped.fits` files; in a libmadam call, destripe `signal` in place.",
+        False, FLAG, "Write `<input stem>_destriped.fits` files; in a libmadam call, destripe `signal` in place."
     )
     write_cut: bool = output(False, FLAG, "Write partial-sky maps, which list only the pixels that have a value.")
     skip_existing: bool = output(False, FLAG, "Do nothing where the destriped map is already there.")
@@ -237,10 +230,7 @@ class Settings:
 
     info: int = running(2, ("integer", integer), "0: warnings only; 1: phases; 2: every CG step too.")
     nthreads: int | None = running(
-        None,
-        _whole(1, 1024),
-        "Threads per rank.",
-        default_text="`OMP_NUM_THREADS` up to the rank's cores, or 1",
+        None, _whole(1, 1024), "Threads per rank.", default_text="`OMP_NUM_THREADS` up to the rank's cores, or 1"
     )
     memory_limit: int | None = running(
         None,
@@ -273,12 +263,7 @@ class Settings:
 
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings) if each.metadata}
-ALIASES = {
-    "nshort": "base_first",
-    "realization": "realisation",
-    "detectors": "detector",
-    "file_wcov": "file_cov",
-}
+ALIASES = {"nshort": "base_first", "realization": "realisation", "detectors": "detector", "file_wcov": "file_cov"}
 
 NO_EFFECT = {
     "They tune the Fortran program's memory and messages": (

@@ -111,8 +111,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
         )
     if s.file_base_apply and (s.nsubchunk or s.realisation or s.mcmode):
         refuse(
-            "file_base_apply",
-            "stored baselines belong to one full data set. Remove nsubchunk and Monte Carlo keys.",
+            "file_base_apply", "stored baselines belong to one full data set. Remove nsubchunk and Monte Carlo keys."
         )
     if s.realisation and s.write_tod:
         refuse("write_tod", "write_tod cannot be combined with realisation_N. Run the realisation on its own.")
@@ -128,13 +127,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
                 refuse(key, f"{key} names {name!r} {count} times. Keep one.")
     if s.bin_subsets:
         for name in set(lists["detset"]) & set(lists["survey"]):
-            refuse(
-                "survey",
-                f"{name!r} names both a detector set and a survey, whose files would clash. Rename one.",
-            )
+            refuse("survey", f"{name!r} names both a detector set and a survey, whose files would clash. Rename one.")
     for number, names in s.realisation:
         for name in set(names) & set(s.tod):
-            refuse(
-                "realisation",
-                f"{name!r} is in both tod and realisation_{number}, and would count twice. Keep one.",
-            )
+            refuse("realisation", f"{name!r} is in both tod and realisation_{number}, and would count twice. Keep one.")

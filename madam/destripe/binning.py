@@ -28,12 +28,7 @@ def map_columns(nnz: int) -> int:
 
 @kernel
 def _add_matrices(
-    pixels: np.ndarray,
-    shift: int,
-    rows: np.ndarray | None,
-    weights: tuple[float, float],
-    hits: int,
-    out: np.ndarray,
+    pixels: np.ndarray, shift: int, rows: np.ndarray | None, weights: tuple[float, float], hits: int, out: np.ndarray
 ) -> None:
     both, linear = weights[0] + weights[1], (weights[0] - weights[1]) / QUANTA
     square, last = both / QUANTA**2, np.uint64(pixels.size - 1)

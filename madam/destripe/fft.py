@@ -78,11 +78,7 @@ def _butterfly3(a: Any, b: Any, c: Any) -> Any:
     sum_re, sum_im = b[0] + c[0], b[1] + c[1]
     mid_re, mid_im = a[0] - half * sum_re, a[1] - half * sum_im
     side_re, side_im = root * (b[1] - c[1]), root * (c[0] - b[0])
-    return (
-        (a[0] + sum_re, a[1] + sum_im),
-        (mid_re + side_re, mid_im + side_im),
-        (mid_re - side_re, mid_im - side_im),
-    )
+    return (a[0] + sum_re, a[1] + sum_im), (mid_re + side_re, mid_im + side_im), (mid_re - side_re, mid_im - side_im)
 
 
 @inline

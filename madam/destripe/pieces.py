@@ -42,12 +42,7 @@ def cut_at_gaps(
     halos = Halos(team, bounds, before, int(periods["stop"].max(initial=count)) - count)
     own = (normals > 0).view(np.uint8)
     tails = halos.fetch(own)
-    inputs = (
-        periods,
-        np.hstack([tails[:, :before], own, tails[:, before:]]),
-        before,
-        int(GAP_SECONDS / duration) + 1,
-    )
+    inputs = periods, np.hstack([tails[:, :before], own, tails[:, before:]]), before, int(GAP_SECONDS / duration) + 1
     pieces = np.empty(periods.size, PIECE)
     found = _cut_at_gaps(*inputs, pieces)
     if found > pieces.size:

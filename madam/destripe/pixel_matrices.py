@@ -159,11 +159,7 @@ def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: i
             for p in range(len(m)):
                 i, q, u = m[p, 0], m[p, 1], m[p, 2]
                 a, b, c, d, e, f = t[p, 0], t[p, 1], t[p, 2], t[p, 3], t[p, 4], t[p, 5]
-                m[p, 0], m[p, 1], m[p, 2] = (
-                    a * i + b * q + c * u,
-                    b * i + d * q + e * u,
-                    c * i + e * q + f * u,
-                )
+                m[p, 0], m[p, 1], m[p, 2] = a * i + b * q + c * u, b * i + d * q + e * u, c * i + e * q + f * u
         elif nnz == 1:
             for p in range(len(m)):
                 m[p, 0] *= t[p, 0]

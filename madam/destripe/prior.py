@@ -110,12 +110,7 @@ def _plan(pieces: np.ndarray, taps: Sequence[np.ndarray], count: int) -> list[_T
     whole = pieces["stop"] - pieces["start"] + reach <= largest
     which, start, stop = split_evenly(starts, stops, np.where(whole, largest, largest - 2 * reach))
     jobs = np.empty(which.size, JOB)
-    jobs["piece"], jobs["detector"], jobs["start"], jobs["stop"] = (
-        which,
-        pieces["detector"][which],
-        start,
-        stop,
-    )
+    jobs["piece"], jobs["detector"], jobs["start"], jobs["stop"] = which, pieces["detector"][which], start, stop
     jobs["low"] = np.maximum(start - reach[which], pieces["start"][which])
     jobs["high"] = np.minimum(stop + reach[which], pieces["stop"][which])
     needed = np.maximum(np.maximum(stop - jobs["low"], jobs["high"] - start), reach[which] + 2) + reach[which]
@@ -176,8 +171,7 @@ class Prior:
         """(pieces, 2): before and after the filter."""
         sums = np.empty((self.pieces.size, 2))
         self._workers.ranges(
-            self.pieces.size,
-            lambda a, b: _sums(values, self.pieces[a:b], self._leaks, self._leak_edges, sums[a:b]),
+            self.pieces.size, lambda a, b: _sums(values, self.pieces[a:b], self._leaks, self._leak_edges, sums[a:b])
         )
         if self._span > 1:
             own, detectors = sums.copy(), self.pieces["detector"]

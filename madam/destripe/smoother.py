@@ -46,10 +46,7 @@ def fit_exponentials(taps: np.ndarray, normal: float) -> np.ndarray:
             error = np.abs(shapes @ amounts - response * weight).max()
             if error < least:
                 centre = amounts[0] + np.sum(amounts[1:] / (1 + poles)) + 1e-5 * normal  # definite in any gap
-                best, least = (
-                    np.array([centre, *(-amounts[1:] * (1 - poles) / (2 + 2 * poles)), *poles]),
-                    error,
-                )
+                best, least = np.array([centre, *(-amounts[1:] * (1 - poles) / (2 + 2 * poles)), *poles]), error
     return best
 
 
@@ -93,11 +90,9 @@ def _factorise(
         )
         s11 = s12 = s13 = s22 = s23 = s33 = splat8(0.0)
         for i in range(rows):
-            t1, t2, t3 = (
-                s11 * u1 + s12 * u2 + s13 * u3,
-                s12 * u1 + s22 * u2 + s23 * u3,
-                s13 * u1 + s23 * u2 + s33 * u3,
-            )
+            t1 = s11 * u1 + s12 * u2 + s13 * u3
+            t2 = s12 * u1 + s22 * u2 + s23 * u3
+            t3 = s13 * u1 + s23 * u2 + s33 * u3
             inverse = one / (load8(data, LANES * i) + load8(fit, 0) - (u1 * t1 + u2 * t2 + u3 * t3))
             t1, t2, t3 = one - r1 * t1, one - r2 * t2, one - r3 * t3
             w1, w2, w3 = t1 * inverse, t2 * inverse, t3 * inverse
@@ -193,11 +188,7 @@ class Smoother:
         flat = normals.reshape(-1)
         workers.each(
             lambda worker: _factorise(
-                flat,
-                cuts[LANES * self._shares[worker] :],
-                *self._share(worker),
-                self._data[worker],
-                self._factors,
+                flat, cuts[LANES * self._shares[worker] :], *self._share(worker), self._data[worker], self._factors
             )
         )
         # The prior leaves a whole piece's mean free, while the factors tie its ends to zero.

@@ -31,10 +31,7 @@ class Workers:
         return self.each(lambda worker: task(size * worker // self.count, size * (worker + 1) // self.count))
 
     def walk(
-        self,
-        shares: Sequence[Sequence[Item]],
-        task: Callable[[int, Item], None],
-        tick: Callable[[float], None],
+        self, shares: Sequence[Sequence[Item]], task: Callable[[int, Item], None], tick: Callable[[float], None]
     ) -> None:
         """task(worker, item) over each worker's share. `tick(fraction done)` runs on worker 0, and may raise."""
         failed = threading.Event()

@@ -34,10 +34,8 @@ def _pixel(height: Any, north: Any, turns: Any, order: int) -> Any:
     middle, slant = nside * along + 0.5 * nside, (0.75 * nside) * where(north, 1 - height, height - 1)
     most = 2 * nside * below_one
     # Count the two families of pixel edges, with the polar faces laid out to continue the belt's.
-    first, second = (
-        truncate(where(polar, along * width, smaller(middle - slant, most))),
-        truncate(where(polar, width - along * width, smaller(middle + slant, most))),
-    )
+    first = truncate(where(polar, along * width, smaller(middle - slant, most)))
+    second = truncate(where(polar, width - along * width, smaller(middle + slant, most)))
     second = where(polar, (2 * nside - 1) - second, second)
     swap = polar ^ (polar & north)
     rising, falling = where(swap, second, first), where(swap, first, second)
@@ -83,11 +81,7 @@ def _from_angles(
 ) -> None:
     tail = np.zeros(32)
     for at in range(0, thetas.size, 32):
-        theta, phi, psi = (
-            _load_angle(thetas, at, tail),
-            _load_angle(phis, at, tail),
-            _load_angle(psis, at, tail),
-        )
+        theta, phi, psi = _load_angle(thetas, at, tail), _load_angle(phis, at, tail), _load_angle(psis, at, tail)
         good = abs(theta) + abs(phi) + abs(psi) < LARGEST_ANGLE
         theta, phi, psi = where(good, theta, 0), where(good, phi, 0), where(good, psi + turn, 0)
         if rotation is None:
@@ -127,12 +121,7 @@ def empty_pointing(samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def from_angles(
-    theta: np.ndarray,
-    phi: np.ndarray,
-    psi: np.ndarray,
-    nside: int,
-    turn: float = 0.0,
-    rotation: Quaternion = IDENTITY,
+    theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, nside: int, turn: float = 0.0, rotation: Quaternion = IDENTITY
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pixels, cos 2(ψ + turn) and sin 2(ψ + turn) from contiguous float64 radians. A bad angle gives pixel −1."""
     out = empty_pointing(theta.size)

@@ -80,10 +80,7 @@ def _interpolate(
             at = min(until, stop)
         for i in range(0, stop - start, 64):
             x, y = load_wide_floats(block, i), load_wide_floats(block, BLOCK + SPARE + i)
-            z, w = (
-                load_wide_floats(block, 2 * (BLOCK + SPARE) + i),
-                load_wide_floats(block, 3 * (BLOCK + SPARE) + i),
-            )
+            z, w = load_wide_floats(block, 2 * (BLOCK + SPARE) + i), load_wide_floats(block, 3 * (BLOCK + SPARE) + i)
             pixel, cos, sin = from_quaternion(x, y, z, w, order)
             store(pixels, start - first_sample + i, pixel)
             store(q, start - first_sample + i, cos)
@@ -113,11 +110,7 @@ class Attitude:
 
         done = 0
         for stretch in range(self.stops.searchsorted(start, "right"), self.starts.searchsorted(stop)):
-            origin, offset, rows = (
-                int(self.starts[stretch]),
-                float(self.offsets[stretch]),
-                int(self.rows[stretch]),
-            )
+            origin, offset, rows = int(self.starts[stretch]), float(self.offsets[stretch]), int(self.rows[stretch])
             first, last = max(start, origin), min(stop, int(self.stops[stretch]))
             low = min(max(int(offset + (first - origin) * self.rate - 1e-6), 0), rows - 2)
             high = min(max(int(offset + (last - origin) * self.rate), low) + 2, rows)

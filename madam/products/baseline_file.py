@@ -66,13 +66,7 @@ class BaselineFile:
         return values.reshape(-1)
 
     def write(
-        self,
-        descriptor: int,
-        timeline: int,
-        name: str,
-        first: int,
-        values: np.ndarray,
-        image: str = "BASELINES",
+        self, descriptor: int, timeline: int, name: str, first: int, values: np.ndarray, image: str = "BASELINES"
     ) -> None:
         offset, flat = self._offset(image, timeline, name, first), values.reshape(-1)
         for start in range(0, flat.size, PIECE):

@@ -50,14 +50,7 @@ def primary(cards: Iterable[Card]) -> bytes:
 
 
 def _extension(kind: str, bitpix: int, width: int, rows: int) -> list[Card]:
-    sizes = [
-        ("BITPIX", bitpix),
-        ("NAXIS", 2),
-        ("NAXIS1", width),
-        ("NAXIS2", rows),
-        ("PCOUNT", 0),
-        ("GCOUNT", 1),
-    ]
+    sizes = [("BITPIX", bitpix), ("NAXIS", 2), ("NAXIS1", width), ("NAXIS2", rows), ("PCOUNT", 0), ("GCOUNT", 1)]
     return [(key, value, "") for key, value in [("XTENSION", kind), *sizes]]
 
 

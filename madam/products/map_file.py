@@ -44,13 +44,7 @@ def _rows(values: np.ndarray, row: np.dtype, pixels: np.ndarray | None) -> np.nd
 
 
 def write_map(
-    team: Team,
-    path: Path,
-    shown: Path,
-    sky: SparseMap,
-    columns: Sequence[Column],
-    cards: Sequence[Card],
-    partial: bool,
+    team: Team, path: Path, shown: Path, sky: SparseMap, columns: Sequence[Column], cards: Sequence[Card], partial: bool
 ) -> None:
     """Collective. A partial file lists the pixels that differ from the fill value."""
     per_submap = sky.values.shape[1]

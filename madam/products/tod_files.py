@@ -43,9 +43,9 @@ class TodFiles:
         self._tables: dict[str, list[tuple[int, int]]] = {}  # by output: detector and file number
         for detector, (_, paths) in enumerate(timelines):
             for file, path in enumerate(paths):
-                if edges[file] <= span[1] - (edges[file] < edges[file + 1]) and edges[file + 1] >= span[0] + (
-                    edges[file] < edges[file + 1]
-                ):
+                start, stop = edges[file : file + 2].tolist()
+                overlaps = start < span[1] and stop > span[0]
+                if overlaps or span[0] <= start == stop <= span[1]:  # an empty file counts at either end too
                     self._tables.setdefault(_output_name(path), []).append((detector, file))
 
     def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:

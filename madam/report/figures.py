@@ -29,10 +29,7 @@ def colour_range(sky: Sky) -> list[tuple[float, float]]:
 
 
 def maps(
-    skies: Sequence[tuple[str, Sky, int]],
-    unit: str,
-    ranges: Sequence[tuple[float, float]],
-    colours: str = "RdBu_r",
+    skies: Sequence[tuple[str, Sky, int]], unit: str, ranges: Sequence[tuple[float, float]], colours: str = "RdBu_r"
 ) -> bytes:
     """One panel for each (title, sky, component)."""
     figure = Figure(figsize=(min(12, 6 * len(skies)), 3.0 if len(skies) > 2 else 4.3), layout="constrained")

@@ -161,11 +161,7 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
     try:
         main = next((each for each in summary["maps"] if not each["of"]), summary["maps"][0])
         with warnings.catch_warnings(action="ignore"):  # such as a letter that the font lacks
-            body = [
-                *_overview(summary, main),
-                *_pictures(summary, main, summary_path.parent),
-                *_details(summary),
-            ]
+            body = [*_overview(summary, main), *_pictures(summary, main, summary_path.parent), *_details(summary)]
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
@@ -174,10 +170,6 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>{title}</title><style>{STYLE}</style>"
     page = "\n".join(
-        [
-            f'<!DOCTYPE html><html lang="en"><head>{head}</head><body><h1>{title}</h1>',
-            *body,
-            "</body></html>\n",
-        ]
+        [f'<!DOCTYPE html><html lang="en"><head>{head}</head><body><h1>{title}</h1>', *body, "</body></html>\n"]
     )
     return write_whole(Target(output, overwrite=True), page.encode(errors="replace"))

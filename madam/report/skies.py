@@ -27,11 +27,7 @@ class Sky:
         parents, first, counts = np.unique(
             self.pixels // (self.nside // nside) ** 2, return_index=True, return_counts=True
         )
-        return Sky(
-            nside,
-            parents,
-            np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values,
-        )
+        return Sky(nside, parents, np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values)
 
     def at(self, pixels: np.ndarray) -> np.ndarray:
         """NaN where there is no value."""
@@ -50,9 +46,7 @@ class Sky:
 
 def _joined(parts: list[Sky]) -> Sky:
     return Sky(
-        parts[0].nside,
-        np.concatenate([each.pixels for each in parts]),
-        np.hstack([each.values for each in parts]),
+        parts[0].nside, np.concatenate([each.pixels for each in parts]), np.hstack([each.values for each in parts])
     )
 
 
@@ -87,10 +81,8 @@ def project(sky: Sky) -> np.ndarray:
     x, y = np.meshgrid(np.linspace(2, -2, WIDTH), np.linspace(1, -1, WIDTH // 2))
     if (centre @ vectors).min() > 0.75:
         theta, phi = healpy.vec2ang(centre)
-        east, north = (
-            np.array([-np.sin(phi[0]), np.cos(phi[0]), 0]),
-            healpy.ang2vec(abs(theta[0] - np.pi / 2), phi[0] + np.pi * (theta[0] < np.pi / 2)),
-        )
+        east = np.array([-np.sin(phi[0]), np.cos(phi[0]), 0])
+        north = healpy.ang2vec(abs(theta[0] - np.pi / 2), phi[0] + np.pi * (theta[0] < np.pi / 2))
         half = (
             1.05
             * max(

@@ -26,10 +26,7 @@ def _as(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
 
 
 def _define(
-    symbol: Any,
-    on_floats: Callable[..., Any] | None,
-    on_integers: Callable[..., Any] | None,
-    compares: bool = False,
+    symbol: Any, on_floats: Callable[..., Any] | None, on_integers: Callable[..., Any] | None, compares: bool = False
 ) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -62,12 +59,7 @@ def _comparison(name: str, relation: str) -> Callable[..., Any]:
     return lambda builder, left, right: getattr(builder, name)(relation, left, right)
 
 
-for _symbol, _name in (
-    (operator.add, "add"),
-    (operator.sub, "sub"),
-    (operator.mul, "mul"),
-    (operator.truediv, "div"),
-):
+for _symbol, _name in ((operator.add, "add"), (operator.sub, "sub"), (operator.mul, "mul"), (operator.truediv, "div")):
     _define(_symbol, _instruction("f" + _name, flags=("contract",)), _instruction(_name))
 for _symbol, _name in (
     (operator.and_, "and_"),
@@ -87,9 +79,7 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(
-            arguments[0],
-            _as(context, builder, arguments[1], yes, kind),
-            _as(context, builder, arguments[2], no, kind),
+            arguments[0], _as(context, builder, arguments[1], yes, kind), _as(context, builder, arguments[2], no, kind)
         )
 
     return kind(condition, yes, no), generate

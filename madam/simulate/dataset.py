@@ -44,13 +44,7 @@ def _write_tables(path: Path, cards: Sequence[headers.Card], fill: Callable[[Bin
 
 
 def _table(
-    file: BinaryIO,
-    name: str,
-    columns: Sequence[str],
-    kind: str,
-    unit: str,
-    rows: int,
-    pieces: Iterator[np.ndarray],
+    file: BinaryIO, name: str, columns: Sequence[str], kind: str, unit: str, rows: int, pieces: Iterator[np.ndarray]
 ) -> None:
     file.write(headers.table(name, np.dtype([(column, kind) for column in columns]), rows, [unit] * len(columns)))
     for piece in pieces:
@@ -100,9 +94,7 @@ class _Writer:
                 _table(file, "POINTING", ("theta", "phi", "psi"), ">f4", "rad", rows, pieces)
 
             _write_tables(
-                self.folder / f"pointing_{name}_{number:04d}.fits",
-                [*cards, ("COORD", "ECLIPTIC", "")],
-                pointing,
+                self.folder / f"pointing_{name}_{number:04d}.fits", [*cards, ("COORD", "ECLIPTIC", "")], pointing
             )
         for detector, name in enumerate(DETECTORS):
 
@@ -160,13 +152,7 @@ class _Writer:
 
 
 def _settings(survey: Survey, folder: Path) -> dict[str, str]:
-    outputs = {
-        "map": "destriped",
-        "binmap": "binned",
-        "hit": "hits",
-        "cov": "covariance",
-        "base": "baselines",
-    }
+    outputs = {"map": "destriped", "binmap": "binned", "hit": "hits", "cov": "covariance", "base": "baselines"}
     settings = {
         "base_first": f"{max(round(0.625 * survey.fsample), 3)} samples",
         "kfilter": "T",

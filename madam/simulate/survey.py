@@ -28,8 +28,8 @@ class Survey:
     scale: int = _key(
         1,
         values.within(values.nside, 1, 256),
-        "Shrinks resolution, sampling rate and number of periods by this power of two; beam and nutation grow with "
-        "the pixel.",
+        "Shrinks resolution, sampling rate and number of periods by this power of two; "
+        "beam and nutation grow with the pixel.",
     )
     fsample: float = _key(None, values.frequency, "Hz; by default 76.8 / scale.")
     periods: int = _key(None, values.within(values.integer, 1, 10**7), "Pointing periods; by default 11712 / scale.")
@@ -67,12 +67,7 @@ def read_survey(content: object) -> Survey:
     given = {name: section.get(name, parse) for name, parse in keys.items() if section.raw(name, None) is not None}
     scale = given.get("scale", 1)
     survey = Survey(
-        **{
-            "fsample": FSAMPLE / scale,
-            "periods": PERIODS // scale,
-            "sky_nside": min(4 * NSIDE // scale, 1024),
-        }
-        | given
+        **{"fsample": FSAMPLE / scale, "periods": PERIODS // scale, "sky_nside": min(4 * NSIDE // scale, 1024)} | given
     )
     if not 1 <= survey.period_samples <= 2**40 // survey.periods or survey.sky_nside > 2048:
         raise InputError(

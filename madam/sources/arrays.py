@@ -136,12 +136,7 @@ class ArraySource(Source):
 
     @contextlib.contextmanager
     def tod_writer(
-        self,
-        team: Team,
-        settings: Settings,
-        span: tuple[int, int],
-        cards: Sequence[Card],
-        published: list[Path],
+        self, team: Team, settings: Settings, span: tuple[int, int], cards: Sequence[Card], published: list[Path]
     ) -> Iterator[TodWriter]:
         def write(detector: int, start: int, values: np.ndarray) -> None:
             self._signal[detector, start : start + values.size] = values

@@ -69,9 +69,8 @@ class AttitudeTable:
         needed = min(edges[-1], stops[-1]) / fsample
         if self.first_time > self.step or needed > self.first_time + (self.rows + 0.5) * self.step:
             raise InputError(
-                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, and "
-                "the TOD "
-                f"0 to {needed:g} s. Check fsample, satellite_step and satellite_start."
+                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, "
+                f"and the TOD 0 to {needed:g} s. Check fsample, satellite_step and satellite_start."
             )
         used = (last - first >= 2) & (stops > starts)
         starts, stops, first, last = starts[used], stops[used], first[used], last[used]
@@ -118,10 +117,5 @@ def open_attitude(satellite: Satellite) -> AttitudeTable:
         raise InputError(f"{table}: the LevelS pointing periods must be in time order and not overlap. Check the file.")
     axes, _, columns = find_table(path, "2")
     return AttitudeTable(
-        axes,
-        _numbers(axes, columns, 6, "theta and phi of the x, y and z axes"),
-        frame,
-        1.0,
-        LEVELS_FIRST_ROW,
-        periods,
+        axes, _numbers(axes, columns, 6, "theta and phi of the x, y and z axes"), frame, 1.0, LEVELS_FIRST_ROW, periods
     )

@@ -82,12 +82,7 @@ class Source(ABC):
         raise InputError("realisation_N needs named TOD components, and this input has none: remove the key.")
 
     def tod_writer(
-        self,
-        team: Team,
-        settings: Settings,
-        span: tuple[int, int],
-        cards: Sequence[Card],
-        published: list[Path],
+        self, team: Team, settings: Settings, span: tuple[int, int], cards: Sequence[Card], published: list[Path]
     ) -> AbstractContextManager[TodWriter]:
         """Collective: somewhere to put the destriped samples of `span`. New files join `published`."""
         raise NotImplementedError("sources without one refuse write_tod when they are opened")

@@ -46,9 +46,7 @@ def _listing(directory: str) -> list[str]:
 
 def read_dataset(content: dict) -> Description:
     top = Section(
-        content,
-        "dataset",
-        ("fsample", "folder", "detectors", "pointing", "satellite", "components", "angle_unit"),
+        content, "dataset", ("fsample", "folder", "detectors", "pointing", "satellite", "components", "angle_unit")
     )
     folders, problems, listing = top.each("folder", Path, ["."]), Problems(), functools.cache(_listing)
 
@@ -57,10 +55,7 @@ def read_dataset(content: dict) -> Description:
         for pattern in section.each("files", str):
             pattern, hdu = split_hdu(pattern)
             for key, name in names.items():
-                pattern, hdu = (
-                    pattern.replace(f"{{{key}}}", glob.escape(name)),
-                    hdu.replace(f"{{{key}}}", name),
-                )
+                pattern, hdu = pattern.replace(f"{{{key}}}", glob.escape(name)), hdu.replace(f"{{{key}}}", name)
             matches = _expand(pattern, folders, listing)
             if not matches:
                 problems.add(f"{section.where('files')}: no file matches {pattern!r}. Check the pattern.")
@@ -122,8 +117,6 @@ def read_dataset(content: dict) -> Description:
     if not weights:
         problems.add(f"{top.where('components')}: list at least one component.")
     problems.raise_any()
-    fsample, unit = (
-        top.get("fsample", values.frequency),
-        top.get("angle_unit", values.choice("rad", "deg", "radians", "degrees"), ""),
-    )
+    fsample = top.get("fsample", values.frequency)
+    unit = top.get("angle_unit", values.choice("rad", "deg", "radians", "degrees"), "")
     return Description("dataset", fsample, weights, infos, pointing_files, tod_files, satellite, angle_unit=unit[:3])

@@ -81,19 +81,18 @@ def _knee_noise(info: DetectorInfo, fsample: float, settings: Settings) -> Noise
         if settings.mode_detweight == 1 and not settings.kfilter and sigma >= 0:
             return Noise(1.0)
         raise InputError(
-            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². (litebird_sim writes 0 for a detector "
-            "without "
-            "net_ukrts.) Write the white noise per sample, or set mode_detweight = 1 and kfilter = F."
+            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². "
+            "(litebird_sim writes 0 for a detector without net_ukrts.) "
+            "Write the white noise per sample, or set mode_detweight = 1 and kfilter = F."
         )
     if not settings.kfilter:
         return Noise(sigma)
     if info.slope is not None and info.slope > 0:
         raise InputError(
             f"{start} has a positive slope, {info.slope:g}, and the prior needs a negative one. "
-            "litebird_sim writes this, "
-            "and also puts NET in µK√s where the white noise per sample belongs. For its data in K, write slope "
-            f"{-info.slope:g} "
-            f"and sigma {sigma * 1e-6 * fsample**0.5:.6g}; or set kfilter = F."
+            "litebird_sim writes this, and also puts NET in µK√s where the white noise per sample belongs. "
+            f"For its data in K, write slope {-info.slope:g} and sigma {sigma * 1e-6 * fsample**0.5:.6g}; "
+            "or set kfilter = F."
         )
     if not info.slope or info.slope < -10 or not info.fknee or info.fknee < 0 or (info.fmin or 0) < 0:
         raise InputError(

@@ -84,7 +84,7 @@ class FileSource(Source):
                 cause = (
                     "The angles seem to be in degrees: give the columns TUNIT = 'deg'"
                     if theta[at] > 2 * math.pi
-                    else ("theta must be the colatitude, in the first column, in radians unless TUNIT = 'deg'")
+                    else "theta must be the colatitude, in the first column, in radians unless TUNIT = 'deg'"
                 )
                 raise InputError(
                     f"{part.table}: theta is {theta[at]:g} rad at sample {first + at}, outside 0 to pi. {cause}."
@@ -135,12 +135,7 @@ class FileSource(Source):
         ]
 
     def tod_writer(
-        self,
-        team: Team,
-        settings: Settings,
-        span: tuple[int, int],
-        cards: Sequence[Card],
-        published: list[Path],
+        self, team: Team, settings: Settings, span: tuple[int, int], cards: Sequence[Card], published: list[Path]
     ) -> AbstractContextManager[TodWriter]:
         files = tod_files.TodFiles(
             self._first_component(), self._inventory.file_edges, span, settings.unit_tod or self.unit

@@ -121,10 +121,7 @@ def _decode(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat
     else:
         dtype = np.dtype(DTYPES[column.code])
         stored = np.ndarray((rows, repeat), dtype, raw, offset, (row_bytes, dtype.itemsize))
-        if column.code == "K" and (column.scale, column.zero) == (
-            1,
-            2**63,
-        ):  # unsigned: a double would lose the low bits
+        if column.code == "K" and (column.scale, column.zero) == (1, 2**63):  # unsigned: a double loses the low bits
             return (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float).reshape(-1)
         with np.errstate(invalid="ignore"):  # signalling NaNs
             values = (stored == ord("T") if column.code == "L" else stored).astype(float).reshape(-1)
@@ -182,11 +179,7 @@ class TableReader(threading.local):
                 else:
                     size = np.dtype(DTYPES[column.code]).itemsize
                     raw = self._bytes(
-                        table,
-                        row * width + column.offset + low * size,
-                        (high - low) * size,
-                        column.offset,
-                        ends,
+                        table, row * width + column.offset + low * size, (high - low) * size, column.offset, ends
                     )
                     found.append(_decode(raw, size, 0, column, 1))
         return [each[0] if len(each) == 1 else np.concatenate(each) for each in parts]

@@ -185,7 +185,7 @@ def frame_in(table: Table, header: Header) -> str:
     word = str(header.anywhere("COORD", "COORDSYS") or "").strip()
     if not frame_of(word) and word.upper() not in ("", "UNKNOWN", "NONE"):
         raise InputError(
-            f"{table} names the coordinate system {word!r}. Make it ECLIPTIC, GALACTIC or EQUATORIAL, or remove the "
-            "key."
+            f"{table} names the coordinate system {word!r}. "
+            "Make it ECLIPTIC, GALACTIC or EQUATORIAL, or remove the key."
         )
     return frame_of(word)

@@ -59,11 +59,7 @@ def _request(settings: Settings) -> Request:
     infos = [by_name[name] for name in choose(settings.detector, list(by_name), "detector", origin, problems)]
     sums = [settings.tod + names for _, names in settings.realisation] or [settings.tod]
     used = choose(
-        tuple(dict.fromkeys(itertools.chain(*sums))),
-        list(description.components),
-        "TOD component",
-        origin,
-        problems,
+        tuple(dict.fromkeys(itertools.chain(*sums))), list(description.components), "TOD component", origin, problems
     )
     if settings.fsample and not np.isclose(settings.fsample, description.fsample, rtol=1e-9):
         problems.add(f"fsample = {settings.fsample:g} differs from {description.fsample:g} in {origin}. Remove one.")
@@ -82,15 +78,7 @@ def _request(settings: Settings) -> Request:
     nnz = 3 if any(info.polarised for info in infos) and not settings.temperature_only else 1
     detectors = with_noise(infos, description.fsample, settings, problems)
     return Request(
-        description,
-        infos,
-        detectors,
-        list(sums[0]) or used,
-        nnz,
-        timelines,
-        sizes,
-        attitude,
-        problems.messages,
+        description, infos, detectors, list(sums[0]) or used, nnz, timelines, sizes, attitude, problems.messages
     )
 
 

@@ -76,8 +76,8 @@ def _check_frame(table: Table, header: Header, frame: str, warn: Callable[[str],
         )
     if own and not frame:
         warn(
-            f"The mask {table} is in {FRAME_NAMES[own]} coordinates. The pointing does not name its own, and must be "
-            "the same."
+            f"The mask {table} is in {FRAME_NAMES[own]} coordinates. "
+            "The pointing does not name its own, and must be the same."
         )
 
 

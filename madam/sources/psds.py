@@ -95,11 +95,7 @@ def detectors_from_arrays(
                 raise InputError(
                     f"Detector {name!r} has no PSD, which kfilter and noise_weights_from_psd need. Add one."
                 )
-            chosen, given, noise = (
-                np.maximum(np.searchsorted(starts, period_times, "right") - 1, 0),
-                noise[0],
-                [],
-            )
+            chosen, given, noise = np.maximum(np.searchsorted(starts, period_times, "right") - 1, 0), noise[0], []
             for period in np.flatnonzero(np.diff(chosen, prepend=-1)).tolist():
                 row = rows[chosen[period]]
                 if (key := row.tobytes()) not in spectra:

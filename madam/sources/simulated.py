@@ -93,11 +93,7 @@ class SimulatedSource(Source):
 
     def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
         pixels, q, u = self._point(
-            self._names[detector],
-            start,
-            stop,
-            nside,
-            TO_GALACTIC["E"] if self.coordinates == "G" else IDENTITY,
+            self._names[detector], start, stop, nside, TO_GALACTIC["E"] if self.coordinates == "G" else IDENTITY
         )
         return Pointing(pixels, q, u) if self.nnz == 3 else Pointing(pixels)
 
@@ -137,11 +133,7 @@ class SimulatedSource(Source):
         return other
 
     def describe(self) -> dict[str, object]:
-        return {
-            "source": "simulator",
-            "components": list(self._components),
-            "survey": dataclasses.asdict(self.survey),
-        }
+        return {"source": "simulator", "components": list(self._components), "survey": dataclasses.asdict(self.survey)}
 
     def buffer_bytes(self) -> int:
         values = sum(_SKIES.get(name, 0) for name in self._components)
@@ -162,10 +154,7 @@ def open_simulator(team: Team, settings: Settings) -> SimulatedSource:
     if settings.fsample and not math.isclose(settings.fsample, survey.fsample):
         raise InputError(f"fsample = {settings.fsample:g} differs from the simulator's {survey.fsample:g}. Remove it.")
     source = SimulatedSource(survey, names, sums[0])
-    source.nnz, source.coordinates = (
-        1 if settings.temperature_only else 3,
-        "G" if settings.to_galactic else "E",
-    )
+    source.nnz, source.coordinates = 1 if settings.temperature_only else 3, "G" if settings.to_galactic else "E"
     if table := settings.file_pntperiod:  # where baselines restart; the scan keeps its own periods
         edges = np.unique(np.cumsum([0, *team.on_root(lambda: read_periods(table))]))
         if edges[-1] != source.period_edges[-1]:

@@ -143,12 +143,5 @@ def read_simulation_file(path: Path) -> Description:
     ]
     weights = {name: lines.get("tod_info", number=number) for number, name in components.items()}
     return Description(
-        str(path),
-        lines.get("fsample"),
-        weights,
-        infos,
-        pointing_files,
-        tod_files,
-        satellite,
-        lines.get("nofiles"),
+        str(path), lines.get("fsample"), weights, infos, pointing_files, tod_files, satellite, lines.get("nofiles")
     )

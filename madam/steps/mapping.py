@@ -55,13 +55,7 @@ class Mapper:
         return f"({unit})^{power}" if unit else ""
 
     def _deliver(
-        self,
-        kind: str,
-        tag: Tag,
-        sky: SparseMap,
-        columns: Sequence[Column],
-        cards: list[Card],
-        detector: str = "",
+        self, kind: str, tag: Tag, sky: SparseMap, columns: Sequence[Column], cards: list[Card], detector: str = ""
     ) -> None:
         job = self._job
         if kind in job.keep and not tag.label:
@@ -93,12 +87,7 @@ class Mapper:
                 own = bin_selection(self._job, self._reader, replace(selection, detectors=frozenset([name])), None)
                 leakage = (covariance @ pixel_matrices.unpack(own.matrices, nnz)).reshape(*binned.hits.shape, nnz**2)
                 self._deliver(
-                    "leakage",
-                    tag,
-                    SparseMap(binned.nside, binned.submaps, leakage, 0.0),
-                    columns,
-                    cards,
-                    name,
+                    "leakage", tag, SparseMap(binned.nside, binned.submaps, leakage, 0.0), columns, cards, name
                 )
 
     def _record(self, tag: Tag, binned: Binned, inverses: Inverses) -> dict[str, Any]:
@@ -108,12 +97,7 @@ class Mapper:
         ).tolist()
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(nnz)))
         variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
-        record = {
-            "of": tag.label,
-            "mapped_samples": hits,
-            "solved_pixels": solved,
-            "rejected_pixels": seen - solved,
-        }
+        record = {"of": tag.label, "mapped_samples": hits, "solved_pixels": solved, "rejected_pixels": seen - solved}
         self._job.record.maps.append(record | {"white_variance": variance.tolist()})
         self._job.log.say(
             f"  {tag.label or 'All data'}: {hits} samples, {solved} pixels solved, {seen - solved} rejected"
@@ -136,22 +120,14 @@ class Mapper:
                 return
 
         names = [name for name in self._names if selection.detectors is None or name in selection.detectors]
-        cards: list[Card] = [
-            ("POLAR", nnz > 1, ""),
-            ("POLCCONV", "COSMO", ""),
-            ("NDET", len(names), "Detectors"),
-        ]
+        cards: list[Card] = [("POLAR", nnz > 1, ""), ("POLCCONV", "COSMO", ""), ("NDET", len(names), "Detectors")]
         cards += [(f"DETNAM{k}", name, "") for k, name in enumerate(names[:99], 1)]
         bad: list[Card] = [("BAD_DATA", UNSEEN, "Unsolved pixels")]
         triangle = [f"cc({i + 1},{j + 1})" for i, j in zip(*np.triu_indices(nnz), strict=True)]
 
         def deliver(kind: str, values: np.ndarray, fill: float, columns: Sequence[Column]) -> None:
             self._deliver(
-                kind,
-                tag,
-                SparseMap(binned.nside, binned.submaps, values, fill),
-                columns,
-                cards + (bad if fill else []),
+                kind, tag, SparseMap(binned.nside, binned.submaps, values, fill), columns, cards + (bad if fill else [])
             )
 
         for kind, sums in (("destriped", binned.cleaned), ("binned", binned.sums)):
@@ -159,22 +135,12 @@ class Mapper:
                 columns = [Column(name, "f4", self._unit(1)) for name in _component_names(nnz)]
                 deliver(kind, self._solved_map(sums, inverses, nnz, solved), UNSEEN, columns)
         if "sum" in kinds:
-            deliver(
-                "sum",
-                binned.cleaned,
-                0,
-                [Column(name, "f8", self._unit(-1)) for name in _component_names(nnz)],
-            )
+            deliver("sum", binned.cleaned, 0, [Column(name, "f8", self._unit(-1)) for name in _component_names(nnz)])
         if "hits" in kinds:
             wide = job.team.max(float(binned.hits.max(initial=0))) >= 2**31
             deliver("hits", binned.matrices[..., -1:], 0, [Column("Total hits", "i8" if wide else "i4")])
         if "matrix" in kinds:
-            deliver(
-                "matrix",
-                binned.matrices[..., :-1],
-                0,
-                [Column(name, "f8", self._unit(-2)) for name in triangle],
-            )
+            deliver("matrix", binned.matrices[..., :-1], 0, [Column(name, "f8", self._unit(-2)) for name in triangle])
         if "covariance" in kinds:
             deliver("covariance", inverses.triangles, 0, [Column(name, "f8", self._unit(2)) for name in triangle])
         if inverses.criterion is not None:
@@ -203,10 +169,7 @@ def subsets(job: Job) -> dict[tuple[str, str], Selection]:
     if not settings.bin_subsets:
         return {}
     sets = {"": Selection()}
-    for detsets, intensity_only in (
-        (settings.detset, False),
-        (settings.detset_nopol, not settings.force_pol),
-    ):
+    for detsets, intensity_only in ((settings.detset, False), (settings.detset_nopol, not settings.force_pol)):
         sets |= {
             each.name: Selection(frozenset(each.detectors), (), intensity_only) for each in detsets if each.detectors
         }

@@ -75,10 +75,7 @@ def _from_probes(job: Job, source: Source, plan: Plan, ranks: int) -> Shape:
         nonlocal entries, samples
         found, short = [], min(CHUNK_SAMPLES // 4, int(last - first) // PROBES + 1)
         for k in range(PROBES):
-            at, detector = (
-                int(first + (last - first) * (k + 0.5) / PROBES),
-                everyone[k * 7919 % len(everyone)],
-            )
+            at, detector = int(first + (last - first) * (k + 0.5) / PROBES), everyone[k * 7919 % len(everyone)]
             if k % 16 == 8:  # a few cover whole baselines
                 at = grid.start_of(grid.holding(at))
                 end = min(at + min(max(short, shape.longest), LONGEST_CHUNK), stop)

@@ -49,10 +49,7 @@ class Problem:
 
     def _read(self, job: Job) -> None:
         reader, nside, nnz = self.reader, self.reader.nside_cross, self.reader.source.nnz
-        matrices, sums = (
-            LocalMaps.of_matrices(job, reader, nside, nnz),
-            LocalMaps.of_sums(job, reader, nside, nnz),
-        )
+        matrices, sums = LocalMaps.of_matrices(job, reader, nside, nnz), LocalMaps.of_sums(job, reader, nside, nnz)
         self.stores = [PointingStore(reader, job.pointing_budget / job.workers.count) for _ in range(job.workers.count)]
 
         def add(worker: int, chunk: Chunk) -> None:

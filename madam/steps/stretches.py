@@ -14,7 +14,7 @@ from madam.steps.plan import Plan
 
 def _signature(noise: Noise, fsample: float) -> tuple[float, ...]:
     frequencies = fsample * np.geomspace(1e-7, 0.5, 32)
-    return (noise.sigma, *([] if noise.spectrum is None else noise.spectrum(frequencies)))
+    return noise.sigma, *([] if noise.spectrum is None else noise.spectrum(frequencies))
 
 
 def _join_ranks(source: Source, plan: Plan, cuts: list[np.ndarray]) -> list[np.ndarray]:
@@ -64,10 +64,7 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
         pieces["detector"], pieces["start"], pieces["stop"] = detector, starts[here], stops[here]
         baselines = np.maximum(pieces["start"], 0) + layout.first
         samples = grid.period_edges[np.searchsorted(grid.period_firsts, baselines, "right") - 1]
-        epoch, weights = (
-            np.searchsorted(epochs[detector], samples, "right") - 1,
-            plan.weights[detector].at(samples),
-        )
+        epoch, weights = np.searchsorted(epochs[detector], samples, "right") - 1, plan.weights[detector].at(samples)
         used = weights > 0
         kinds, back = np.unique(np.stack([epoch, weights])[:, used], axis=1, return_inverse=True)
         numbers = []

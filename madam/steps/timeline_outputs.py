@@ -41,13 +41,7 @@ def deliver_baselines(
                 for detector, each in enumerate(source.detectors):
                     for first in range(layout.first, layout.last, PIECE):
                         values = amplitudes(detector, first, min(first + PIECE, layout.last))
-                        file.write(
-                            descriptor,
-                            layout.timeline,
-                            each.name,
-                            layout.offset + first - layout.first,
-                            values,
-                        )
+                        file.write(descriptor, layout.timeline, each.name, layout.offset + first - layout.first, values)
         job.wrote("baselines", tag.label, published[0])
 
 

@@ -59,8 +59,7 @@ class Weights:
 def detector_weights(source: Source, mode: int, mates: Sequence[Sequence[int]]) -> list[Weights]:
     variances = [
         Weights(
-            source.period_edges[[n.first_period for n in each.noise]],
-            np.array([n.sigma**2 for n in each.noise], float),
+            source.period_edges[[n.first_period for n in each.noise]], np.array([n.sigma**2 for n in each.noise], float)
         )
         for each in source.detectors
     ]

@@ -57,13 +57,7 @@ def detectors(folder: Path) -> str:
             "fknee": random.uniform(0.01, 0.1, count),
         }
         return lambda: madam.make_maps(
-            random.normal(size=(count, 2000)),
-            fsample=1,
-            slope=-1.5,
-            nside_map=8,
-            base_first=10,
-            **arrays,
-            **PRIOR,
+            random.normal(size=(count, 2000)), fsample=1, slope=-1.5, nside_map=8, base_first=10, **arrays, **PRIOR
         )
 
     return growth("detectors", 1000, prepare)

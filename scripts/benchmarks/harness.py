@@ -61,10 +61,7 @@ def timed_call(folder: Path, pars: dict, ranks: int, libmadam: Path | None = Non
     log = launch(ranks, Path(__file__).with_name("one_call.py"), json.dumps(request), environment=environment)
     result = json.loads((output / "result.json").read_text()) | {"output": output}
     if libmadam:
-        return result | {
-            "steps": int(re.findall(r"(\d+) +iteration steps", log)[-1]),
-            "phases": _libmadam_phases(log),
-        }
+        return result | {"steps": int(re.findall(r"(\d+) +iteration steps", log)[-1]), "phases": _libmadam_phases(log)}
     summary = yaml.safe_load((output / "madam_map_summary.yaml").read_text())
     used = summary["resources"]
     return result | {

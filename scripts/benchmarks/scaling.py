@@ -46,11 +46,9 @@ def calls(folder: Path) -> Iterator[Row]:
     for ranks in (1, 2):
         save_arrays(folder, workload.survey(), ranks)
     timed_call(folder, pars | {"prior_span": "stream", "iter_max": 1, "mcmode": True}, 2, further=1)  # compiles
-    two, one, threads = (
-        timed_call(folder, pars, 2),
-        timed_call(folder, pars, 1),
-        timed_call(folder, pars | {"nthreads": 2}, 1),
-    )
+    two = timed_call(folder, pars, 2)
+    one = timed_call(folder, pars, 1)
+    threads = timed_call(folder, pars | {"nthreads": 2}, 1)
     yield [
         "2 ranks against 1",
         f"{one['seconds'] / two['seconds']:.2f}× as fast ({two['seconds']:.1f} s, {one['seconds']:.1f} s)",
@@ -62,10 +60,7 @@ def calls(folder: Path) -> Iterator[Row]:
         f"{stream['seconds'] / two['seconds']:.2f}× the time ({stream['steps']} and {two['steps']} steps)",
     ]
     cached = timed_call(folder, pars | {"mcmode": True}, 2, further=1)
-    yield [
-        "a further Monte Carlo realisation",
-        f"{cached['further_seconds'][0] / cached['seconds']:.2f}× the first",
-    ]
+    yield ["a further Monte Carlo realisation", f"{cached['further_seconds'][0] / cached['seconds']:.2f}× the first"]
 
 
 def priors(folder: Path) -> Iterator[Row]:
@@ -97,14 +92,7 @@ def files(folder: Path) -> Iterator[Row]:
     os.sync()
     options = [
         f"--set={each}"
-        for each in (
-            "tod=white,oof",
-            "prior_span=period",
-            "file_binmap=",
-            "file_hit=",
-            "file_cov=",
-            "file_base=",
-        )
+        for each in ("tod=white,oof", "prior_span=period", "file_binmap=", "file_hit=", "file_cov=", "file_base=")
     ]
     run(folder, 2, folder / "fine/madam.par", *options, "--set=cglimit=1", "--set=iter_min=1")  # compiles
     seconds, summary = run(folder, 2, folder / "fine/madam.par", *options)
@@ -119,10 +107,7 @@ def files(folder: Path) -> Iterator[Row]:
         .split("Memory: about ")[1]
         .split(" per")[0]
     )
-    yield [
-        "`madam check` on it",
-        f"{estimate} per rank, against a peak of {used['peak_bytes_per_rank'] / 1e6:.0f} MB",
-    ]
+    yield ["`madam check` on it", f"{estimate} per rank, against a peak of {used['peak_bytes_per_rank'] / 1e6:.0f} MB"]
 
 
 def start_up(folder: Path) -> Iterator[Row]:
@@ -151,10 +136,8 @@ def traffic(folder: Path) -> Iterator[Row]:
             f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {56 * most['baselines'] / 1e6:.1f} MB, map "
             f"{most['local_map_bytes'] / 1e6:.1f} MB"
         )
-        sent = (
-            f"map {most['map_bytes_sent_per_step'] / 1e6:.1f} MB, prior {most['prior_bytes_sent_per_step'] / 1e3:.0f} "
-            "kB"
-        )
+        of_map, of_prior = most["map_bytes_sent_per_step"], most["prior_bytes_sent_per_step"]
+        sent = f"map {of_map / 1e6:.1f} MB, prior {of_prior / 1e3:.0f} kB"
         yield [f"{ranks} ranks", f"holds {held}; sends {sent}"]
 
 

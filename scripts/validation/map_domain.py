@@ -61,10 +61,7 @@ def baseline_length(options: Namespace) -> list[list]:
         )
     long.legend(fontsize=8)
     every.set(xlabel="baseline length (s)", ylabel="CRN variance (µK²)")
-    long.set(
-        xlabel="baseline length (min)",
-        ylabel="CRN variance in I (µK²)",
-    )
+    long.set(xlabel="baseline length (min)", ylabel="CRN variance in I (µK²)")
     every.legend(ncols=3, fontsize=8)
     figure.savefig(options.figures / "baseline_length.png", dpi=90)
     return rows

@@ -65,13 +65,7 @@ def gaps(options: Namespace) -> list[list]:
     def baselines(signal: np.ndarray, kept: np.ndarray | slice) -> np.ndarray:
         noise = {"sigma": survey.sigma, "fknee": survey.fknee, "slope": survey.slope, "fmin": survey.fmin}
         result = madam.make_maps(
-            signal[:, kept],
-            pixels=pixels[:, kept],
-            psi=psi[:, kept],
-            fsample=76.8,
-            nside_map=32,
-            **noise,
-            **SHORT,
+            signal[:, kept], pixels=pixels[:, kept], psi=psi[:, kept], fsample=76.8, nside_map=32, **noise, **SHORT
         )
         return 1e3 * result.baselines["det0"].repeat(48)
 
@@ -95,7 +89,4 @@ def gaps(options: Namespace) -> list[list]:
     figure.savefig(options.figures / "gaps.png", dpi=90)
     beside = starts[:, None] + np.r_[1690:1920, 2688:2918]
     errors = (f"{1e3 * np.sqrt(np.nanmean((each - whole)[beside] ** 2)):.0f}" for each in (flagged, joined))
-    return [
-        ["", "gaps flagged", "joined end to end"],
-        ["rms change within 3 s of the 48 long gaps (µK)", *errors],
-    ]
+    return [["", "gaps flagged", "joined end to end"], ["rms change within 3 s of the 48 long gaps (µK)", *errors]]
