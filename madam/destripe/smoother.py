@@ -6,6 +6,7 @@ it is a short recursion. Eight blocks share the lanes of each vector operation.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,12 @@ def fit_exponentials(taps: np.ndarray, normal: float) -> np.ndarray:
 
 
 @inline
+def _exponentials(fit: np.ndarray) -> tuple[Any, ...]:
+    """u₁..u₃ and ρ₁..ρ₃ of all lanes."""
+    return load8(fit, 8), load8(fit, 16), load8(fit, 24), load8(fit, 32), load8(fit, 40), load8(fit, 48)
+
+
+@inline
 def _stiffen_cuts(data: np.ndarray, sizes: np.ndarray, fit: np.ndarray, cuts: np.ndarray) -> None:
     """Add the coupling lost at a cut to the diagonal beside it, so that no eigenvalue of K̃⁻¹K rises above 1."""
     for lane in range(LANES):
@@ -80,14 +87,7 @@ def _factorise(
         rows, fit, out = edges[g + 1] - edges[g], fits[g], factors[FACTORS * edges[g] :]
         to_lanes(normals, spans[g], np.zeros(LANES), data, LANES, rows)
         _stiffen_cuts(data, spans[g, 2], fit, cuts[LANES * g :])
-        u1, u2, u3, r1, r2, r3 = (
-            load8(fit, 8),
-            load8(fit, 16),
-            load8(fit, 24),
-            load8(fit, 32),
-            load8(fit, 40),
-            load8(fit, 48),
-        )
+        u1, u2, u3, r1, r2, r3 = _exponentials(fit)
         s11 = s12 = s13 = s22 = s23 = s33 = splat8(0.0)
         for i in range(rows):
             t1 = s11 * u1 + s12 * u2 + s13 * u3
@@ -123,14 +123,7 @@ def _sweep(
         rows, fit, own = edges[g + 1] - edges[g], fits[g], factors[FACTORS * edges[g] :]
         offsets[:] = 0
         to_lanes(values, spans[g], offsets, data, LANES, rows)
-        u1, u2, u3, r1, r2, r3 = (
-            load8(fit, 8),
-            load8(fit, 16),
-            load8(fit, 24),
-            load8(fit, 32),
-            load8(fit, 40),
-            load8(fit, 48),
-        )
+        u1, u2, u3, r1, r2, r3 = _exponentials(fit)
         f1 = f2 = f3 = total = product = splat8(0.0)
         for i in range(rows):
             at = FACTORS * i

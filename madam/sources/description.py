@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from madam.config import text, values
 from madam.config.keys import Settings
 from madam.config.sections import parsed
@@ -139,3 +141,12 @@ def read_periods(path: Path) -> list[int]:
     if count != len(sizes):
         raise InputError(f"{lines[0].where}: the count is {count}, but {len(sizes)} periods follow. Make them agree.")
     return sizes
+
+
+def edges_of_periods(path: Path | None, sizes: list[int], samples: int) -> np.ndarray:
+    """From the sizes that `read_periods` found in `path`, which must cover a timeline of that many samples."""
+    if sum(sizes) != samples:
+        raise InputError(
+            f"The periods in {path} add up to {sum(sizes)} samples, but a timeline has {samples}. Make them agree."
+        )
+    return np.unique(np.cumsum([0, *sizes]))

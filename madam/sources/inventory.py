@@ -13,7 +13,15 @@ from madam.pointing.frames import FRAME_NAMES, frame_of
 from madam.sources.attitude_file import AttitudeTable, open_attitude
 from madam.sources.base import Detector
 from madam.sources.dataset_section import read_dataset
-from madam.sources.description import Description, DetectorInfo, FileName, choose, read_periods, with_noise
+from madam.sources.description import (
+    Description,
+    DetectorInfo,
+    FileName,
+    choose,
+    edges_of_periods,
+    read_periods,
+    with_noise,
+)
 from madam.sources.file_parts import Part, open_part, starts_after
 from madam.sources.simulation_file import read_simulation_file
 
@@ -146,14 +154,9 @@ def _agreed(named: dict[str, Part], what: str, remedy: str, problems: Problems) 
     return next(iter(named), "")
 
 
-def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray, problems: Problems) -> np.ndarray:
+def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray) -> np.ndarray:
     if request.period_sizes is not None:
-        if sum(request.period_sizes) != file_edges[-1]:
-            problems.add(
-                f"The periods in {settings.file_pntperiod} add up to {sum(request.period_sizes)} samples, but a "
-                f"timeline has {file_edges[-1]}. Make them agree."
-            )
-        return np.unique(np.cumsum([0, *request.period_sizes]))
+        return edges_of_periods(settings.file_pntperiod, request.period_sizes, int(file_edges[-1]))
     if request.attitude and request.attitude.periods is not None:
         starts = np.ceil(request.attitude.periods[:, 0] * request.description.fsample - 1e-6).astype(np.int64)
         return np.unique(np.append(starts[starts < file_edges[-1]], file_edges[-1]))
@@ -201,7 +204,8 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
     unit = settings.unit_tod or _agreed(units, "units", "Convert one, or set unit_tod if they mean the same.", problems)
     file_edges = np.cumsum([0, *(sizes or ())], dtype=np.int64)
     if sizes is not None:
-        period_edges = _period_edges(settings, request, file_edges, problems)
+        with problems.collect():
+            period_edges = _period_edges(settings, request, file_edges)
     problems.raise_any()
     if not file_edges[-1]:
         raise InputError(f"The files in {request.description.origin} hold no samples. Check them.")

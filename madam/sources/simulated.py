@@ -22,7 +22,7 @@ from madam.simulate import scan
 from madam.simulate.noise import NoiseMaker
 from madam.simulate.survey import BORESIGHT, COMPONENTS, DETECTORS, Survey, read_survey
 from madam.sources.base import Detector, Noise, Pointing, Source
-from madam.sources.description import choose, read_periods
+from madam.sources.description import choose, edges_of_periods, read_periods
 from madam.sources.spectrum_file import read_spectra
 from madam.spectra import KneeSpectrum
 
@@ -156,13 +156,8 @@ def open_simulator(team: Team, settings: Settings) -> SimulatedSource:
     source = SimulatedSource(survey, names, sums[0])
     source.nnz, source.coordinates = 1 if settings.temperature_only else 3, "G" if settings.to_galactic else "E"
     if table := settings.file_pntperiod:  # where baselines restart; the scan keeps its own periods
-        edges = np.unique(np.cumsum([0, *team.on_root(lambda: read_periods(table))]))
-        if edges[-1] != source.period_edges[-1]:
-            raise InputError(
-                f"The periods in {table} add up to {edges[-1]} samples, not the simulator's "
-                f"{source.period_edges[-1]}. Make them agree."
-            )
-        source.period_edges = edges
+        sizes = team.on_root(lambda: read_periods(table))
+        source.period_edges = edges_of_periods(table, sizes, int(source.period_edges[-1]))
     if settings.kfilter and (path := settings.file_spectrum):
         noise = team.on_root(lambda: read_spectra(path, names))
         source.detectors = [dataclasses.replace(each, noise=(noise[each.name],)) for each in source.detectors]

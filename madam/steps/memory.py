@@ -33,6 +33,10 @@ class Shape:
     own_sky: float  # and by one rank
 
 
+def _can_recompute(job: Job, source: Source) -> bool:
+    return source.recomputable and job.basis.is_constant and job.settings.recompute_pointing != "never"
+
+
 def _most_pointing_bytes(job: Job, nnz: int) -> float:
     """Per entry. Other pointing weights than (1, q, u) show only when read."""
     packed = job.basis.is_constant and nnz in (1, 3)
@@ -132,13 +136,10 @@ def estimate(job: Job, source: Source, plan: Plan, ranks: int) -> tuple[float, f
     """One rank's peak in bytes, with all pointing stored and with as little as the source allows. Not collective."""
     shape = _from_probes(job, source, plan, ranks)
     held = job.starting_memory + source.buffer_bytes()
-    can_recompute = source.recomputable and job.basis.is_constant and job.settings.recompute_pointing != "never"
     most, least = (held + _bytes_per_rank(job, job.settings, shape, ranks, stored) for stored in (1, 0))
-    return (
-        (least, least)
-        if can_recompute and job.settings.recompute_pointing == "always"
-        else (most, least if can_recompute else most)
-    )
+    if not _can_recompute(job, source):
+        return most, most
+    return least if job.settings.recompute_pointing == "always" else most, least
 
 
 def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
@@ -149,7 +150,7 @@ def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
         return _bytes_per_rank(job, changed, data, ranks, stored) <= room
 
     doublings = [2**k for k in range(1, 14)]
-    if source.recomputable and fits(stored=0):
+    if source.recomputable and job.basis.is_constant and fits(stored=0):
         found.append("recompute_pointing = auto")
     candidates = {
         "{} ranks with this much memory each": ((ranks * k, fits(ranks=ranks * k)) for k in doublings),
@@ -171,19 +172,18 @@ def _remedies(job: Job, source: Source, shape: Shape, room: float) -> list[str]:
 def pointing_budget(job: Job, source: Source, plan: Plan) -> float:
     """Collective: the bytes of pointing that this rank may store. Refuses a run that cannot fit."""
     settings, ranks = job.settings, job.team.size
-    if settings.recompute_pointing == "always" and not (source.recomputable and job.basis.is_constant):
+    always, recompute = settings.recompute_pointing == "always", _can_recompute(job, source)
+    if always and not recompute:
         raise InputError(
             "recompute_pointing = always needs satellite pointing or the simulator, and basis_order = 0. "
             "Remove the key."
         )
     limit = settings.memory_limit or job.share.memory
     room = limit - job.starting_memory - source.buffer_bytes()
-    always = settings.recompute_pointing == "always"
     with job.team.together():
         if _bytes_per_rank(job, settings, _from_headers(job, source, plan, ranks), ranks, not always) <= MARGIN * room:
             return 0 if always else np.inf
         shape = _from_probes(job, source, plan, ranks)
-        recompute = source.recomputable and job.basis.is_constant and settings.recompute_pointing != "never"
         needed = _bytes_per_rank(job, settings, shape, ranks, not recompute)
         if needed > room:
             remedies = (
