@@ -1,8 +1,8 @@
 """The Python interface: run a parameter file, or pass arrays and get maps back."""
 
-import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ from madam import commands, pipeline
 from madam.config import load
 from madam.errors import InputError
 from madam.parallel import launch
+from madam.parallel.lone_failure import abort_at_exit_if_alone
+from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.sources.user_arrays import user_source
 from madam.steps.job import Job
@@ -47,15 +49,6 @@ def _result(job: Job) -> Result:
     )
 
 
-@contextlib.contextmanager
-def _own_team(comm: Any) -> Iterator[commands.Team]:
-    team = commands.Team(comm.Dup())
-    try:
-        yield team
-    finally:
-        team.free()
-
-
 def run(
     parameters: str | os.PathLike | None = None, *, keep: Sequence[str] = (), comm: Any = None, **settings: Any
 ) -> Result:
@@ -67,7 +60,7 @@ def run(
     keep = [keep] if isinstance(keep, str) else keep
     if not set(keep) <= {"maps", "baselines"}:
         raise InputError(f"keep = {keep!r}: it may name 'maps' and 'baselines'.")
-    with _own_team(launch.world() if comm is None else comm) as team:
+    with closing(Team(launch.world() if comm is None else comm).copy()) as team, abort_at_exit_if_alone(team.comm):
         overrides = load.from_mapping(settings, "madam.run")
         resolved = team.on_root(
             lambda: load.load("python", [] if parameters is None else load.from_file(Path(parameters)), overrides)
@@ -104,7 +97,7 @@ def make_maps(
     launch.world()
     from mpi4py import MPI
 
-    with _own_team(MPI.COMM_SELF if comm is None else comm) as team:
+    with closing(Team(MPI.COMM_SELF if comm is None else comm).copy()) as team, abort_at_exit_if_alone(team.comm):
         with team.together():
             resolved = load.load(
                 "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")

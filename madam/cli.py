@@ -1,6 +1,7 @@
 """The `madam` command: arguments and exit codes. Heavy imports wait until a command needs them."""
 
 import argparse
+import contextlib
 import difflib
 import os
 import signal
@@ -13,6 +14,7 @@ from typing import NoReturn
 
 from madam.errors import InputError, Interrupted, MadamError
 from madam.parallel import launch
+from madam.parallel.lone_failure import failed_alone
 from madam.version import VERSION
 
 COMMANDS = ("run", "check", "report", "simulate")
@@ -87,7 +89,8 @@ def _dispatch(arguments: Sequence[str]) -> None:
     comm = launch.world()
     from madam import commands
 
-    getattr(commands, options.command)(options, commands.Team(comm, lambda: bool(asked_to_stop)))
+    with contextlib.closing(commands.Team(comm, lambda: bool(asked_to_stop)).copy()) as team:
+        getattr(commands, options.command)(options, team)
 
 
 def _abort(code: int) -> int:
@@ -100,14 +103,17 @@ def _abort(code: int) -> int:
 
 
 def _report(error: MadamError) -> int:
-    """Every rank has the same error, and one says it."""
+    """As a rule every rank has the same error, and one says it."""
     mpi = sys.modules.get("mpi4py.MPI")
     together = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1
     rank = mpi.COMM_WORLD.Get_rank() if mpi and together else (launch.launched_as() or (1, 0))[1]
-    if rank == 0:
+    alone = mpi is not None and together and failed_alone(mpi.COMM_WORLD)
+    if rank == 0 or alone:
         print(f"madam: {error}", file=sys.stderr, flush=True)
     elif not together:
         time.sleep(2)  # a launcher kills rank 0 when another exits, perhaps before it has spoken
+    if alone:
+        return _abort(error.exit_code)
     if mpi and together:
         mpi.COMM_WORLD.Barrier()
     return error.exit_code

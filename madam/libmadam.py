@@ -13,6 +13,7 @@ from madam.config import load
 from madam.config.keys import Settings
 from madam.config.text import normal
 from madam.errors import InputError
+from madam.parallel.lone_failure import abort_at_exit_if_alone
 from madam.parallel.team import Team
 from madam.sources import call_arrays
 from madam.sources.base import Detector
@@ -38,11 +39,6 @@ class _Cache:
 
 
 _caches: list[_Cache] = []  # at most one
-
-
-def _own_team(comm: Any) -> Team:
-    """On a copy of the communicator, so that our messages never meet the caller's."""
-    return Team(Team(comm).comm.Dup())
 
 
 def _agreed_nnz(team: Team, arrays: call_arrays.CallArrays) -> int:
@@ -73,7 +69,7 @@ def destripe(
     psdvals: Any,
 ) -> None:
     """Destripe and map this rank's arrays together with the other ranks of `comm`. See docs/toast.md."""
-    team = _own_team(comm)
+    team = Team(comm).copy()
     try:
         with team.together():
             own = load.load("libmadam", load.from_mapping(pars, "pars"))
@@ -89,13 +85,14 @@ def destripe(
             clear_caches()
         nnz = _agreed_nnz(team, arrays)
         job = Job(settings, team, lenient=True)
-        finished = pipeline.run(job, call_arrays.source(settings, detectors, edges, nnz, arrays))
+        with abort_at_exit_if_alone(team.comm):
+            finished = pipeline.run(job, call_arrays.source(settings, detectors, edges, nnz, arrays))
         if settings.mcmode:
             finished.forget_source()
             _caches.append(_Cache(team, settings, detectors, edges, nnz, finished))
     finally:
         if not (_caches and _caches[0].team is team):
-            team.free()
+            team.close()
 
 
 def destripe_with_cache(
@@ -122,7 +119,8 @@ def destripe_with_cache(
             )
     try:
         job = Job(settings, cache.team, lenient=True)
-        cache.pipeline.run(job, call_arrays.source(settings, cache.detectors, cache.edges, cache.nnz, arrays))
+        with abort_at_exit_if_alone(cache.team.comm):
+            cache.pipeline.run(job, call_arrays.source(settings, cache.detectors, cache.edges, cache.nnz, arrays))
     finally:
         cache.pipeline.forget_source()
 
@@ -130,4 +128,4 @@ def destripe_with_cache(
 def clear_caches() -> None:
     """Release the Monte Carlo cache. Safe at any time, also from __del__."""
     while _caches:
-        _caches.pop().team.free()
+        _caches.pop().team.close()

@@ -77,6 +77,28 @@ def test_one_rank_crashing_while_solving_ends_the_job(mpirun, survey):
     assert process.returncode != 0 and "internal error" in process.stderr and not survey.outputs()
 
 
+@pytest.mark.parametrize("door", [EXIT_CODES, "import madam; madam.run('run.par')"], ids=["command", "library"])
+def test_input_lost_to_one_rank_while_solving_ends_the_job(mpirun, survey, door):
+    """Recomputed pointing reads the attitude file in every step, between collective calls."""
+    script = """
+from mpi4py import MPI
+from madam import InputError
+from madam.destripe.packed_pointing import PackedPointing
+from madam.parallel import lone_failure
+lone_failure.PATIENCE = 0.5
+def fail(*_):
+    raise InputError("the attitude file is gone")
+if MPI.COMM_WORLD.rank == 1:
+    PackedPointing.scatter = fail
+"""
+    process = mpirun(2, "-c", script + door, "run.par", cwd=survey.folder, check=False)
+    assert (
+        process.returncode != 0
+        and process.stderr.count("InputError: the attitude" if "run(" in door else "madam: the attitude") == 1
+    )
+    assert not survey.outputs()
+
+
 def test_the_wrong_launcher_is_caught(mpirun, survey):
     process = mpirun(
         1,

@@ -33,6 +33,10 @@ class Team:
         self._next_poll = 0.0
         self._parts: dict[str, Team] = {}
 
+    def copy(self) -> "Team":
+        """On a communicator of its own, so that its messages never meet the caller's. It must be closed."""
+        return Team(self.comm.Dup(), self.asked_to_stop)
+
     def split(self, label: tuple[str, ...]) -> "Team":
         """The ranks that give the same label, which each must keep from call to call."""
         digest = hashlib.sha256(repr(label).encode()).hexdigest()
@@ -40,10 +44,10 @@ class Team:
             self._parts[digest] = Team(self.comm.Split(self.gather(digest).index(digest)))
         return self._parts[digest]
 
-    def free(self) -> None:
+    def close(self) -> None:
         """Release the communicator, which must be this team's own, and those split from it."""
         for part in self._parts.values():
-            part.free()
+            part.close()
         if not MPI.Is_finalized():
             self.comm.Free()
 
