@@ -315,6 +315,19 @@ def test_columns_that_position_would_misread(survey, truth):
     assert "also has 'PSI_POL'" in survey.refusal()
 
 
+@pytest.mark.parametrize("bits", [1, 8, 19])
+def test_bit_array_flags(survey, bits):
+    def flagged(name, values):
+        marks = np.zeros((values.size, bits), bool)
+        marks[3, 0] = marks[5, -1] = True
+        columns = [fits.Column("FLAG", f"{bits}X", array=marks), fits.Column("signal", "D", array=values)]
+        return fits.BinTableHDU.from_columns(columns)
+
+    survey.write_tod(flagged)
+    survey.data.pixels[:, [3, 5, 133, 135, 313, 315]] = -1
+    assert_close(survey.run(), dense.solve(survey.data, 7)[2])
+
+
 def test_unsigned_64_bit_flags(survey):
     def flagged(name, values):
         flags = fits.Column("FLAG", "K", bzero=2**63, array=(np.arange(values.size) == 3).astype(np.uint64))

@@ -89,6 +89,13 @@ def _remark(columns: list[Column], flags: list[Column], every: list[Column]) -> 
     return note + " Only a column named FLAG or FLAGS flags samples." * ("FLAG" in " ".join(unused).upper())
 
 
+def _as_bytes(flags: Column) -> list[Column]:
+    """A sample's bit array is non-zero if any of its bytes is: FITS pads the last with zeros."""
+    if flags.code != "X":
+        return [flags]
+    return [replace(flags, code="B", repeat=1, offset=flags.offset + k) for k in range(-(-flags.repeat // 8))]
+
+
 def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[Column]:
     scales = []
     for column in columns:
@@ -115,6 +122,9 @@ def open_part(name: FileName, angles: int, default_unit: str) -> Part:
     table, header, every = find_table(Path(name.path), name.hdu)
     columns = _pick(table, every, name.columns, angles or 1, ANGLES if angles else ())
     flags = [each for each in every if each.name.upper() in _FLAGS and each not in columns]
+    remark = _remark(columns, flags, every)
+    if columns[0].repeat == 1:
+        flags = [byte for each in flags for byte in _as_bytes(each)]
     for column in columns + flags:
         if column.code not in DTYPES or (column.code == "L" and column not in flags):
             raise InputError(
@@ -125,7 +135,6 @@ def open_part(name: FileName, angles: int, default_unit: str) -> Part:
             raise InputError(
                 f"{table}: the columns {columns[0].name!r} and {column.name!r} differ in length. Write them alike."
             )
-    remark = _remark(columns, flags, every)
     columns = _in_radians(table, columns, default_unit) if angles else columns
     frame = frame_in(table, header) if angles else ""
     return Part(
