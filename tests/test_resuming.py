@@ -50,6 +50,18 @@ def test_a_signal_saves_the_state_and_a_rerun_goes_on(survey, truth, signal_at, 
     )
 
 
+def test_a_checkpoint_that_does_not_fit_on_the_disk_spares_the_run(mpirun, survey, truth):
+    limit = "from mpi4py import MPI; import resource, signal, sys; signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, 25_000))\n"  # a map fits, and the state does not
+    command = "from madam.cli import main; sys.exit(main(['run.par', '--set=checkpoint_interval=1e-9']))"
+    survey.run(checkpoint_interval=1e-9)  # compiles, which the limit would prevent
+    (survey.folder / "out/map.fits").unlink()
+    process = mpirun(2, "-c", limit + command, cwd=survey.folder)
+    assert process.stderr.count("goes on without a new checkpoint") == 1
+    assert_close(read_map(survey.folder / "out/map.fits"), truth[2])
+    assert survey.outputs() == ["map.fits", "map_summary.yaml"]
+
+
 def test_a_checkpoint_from_other_data_or_settings_is_refused(survey, signal_at):
     signal_at(3)
     survey.refusal(code=4, kfilter="T")

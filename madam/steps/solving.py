@@ -10,7 +10,7 @@ from madam import buffers
 from madam.destripe import cg
 from madam.destripe.baseline_terms import PriorTerms
 from madam.destripe.binning import map_columns
-from madam.errors import InputError, Interrupted
+from madam.errors import InputError, Interrupted, OutputError
 from madam.products import baseline_file
 from madam.steps import diagnosis
 from madam.steps.checkpoint import Checkpoint
@@ -74,6 +74,16 @@ def _show_step(job: Job, history: list[float], seconds: float) -> None:
         job.log.progress(step / (step + left), left * seconds)
 
 
+def _save_if_possible(job: Job, checkpoint: Checkpoint, state: cg.State) -> None:
+    """The state can be far larger than the maps, so a disk that cannot take it need not end the run."""
+    try:
+        checkpoint.save(state)
+    except OutputError as error:
+        warning = f"The run goes on without a new checkpoint. {error}"
+        if warning not in job.log.warnings:
+            job.log.warn(warning)
+
+
 def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
     """Collective. Returns this rank's flat vector of amplitudes, and adds to the record."""
     settings, vectors, counts = job.settings, cg.Vectors(job.team, job.workers), problem.counts
@@ -102,8 +112,10 @@ def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
             stop, due = job.team.max(
                 np.array([job.team.asked_to_stop(), now - saved >= settings.checkpoint_interval], np.int32)
             )
-            if checkpoint and (stop or due):
+            if checkpoint and stop:
                 checkpoint.save(state)
+            elif checkpoint and due:
+                _save_if_possible(job, checkpoint, state)
                 saved = stepped = time.monotonic()
             if stop:
                 kept = (
@@ -115,7 +127,7 @@ def solve(job: Job, problem: Problem, label: str) -> np.ndarray:
 
         state = cg.solve(problem.system, problem.take_right_hand_side(), start, limits, vectors, after_step)
         if checkpoint and time.monotonic() - saved > WORTH_SAVING:  # a signal may yet come while the maps are made
-            checkpoint.save(state)
+            _save_if_possible(job, checkpoint, state)
         _fix_offset(job, problem, state.solution)
     _count_traffic(job, problem)
     record: dict[str, Any] = {"of": label, "converged": bool(state.converged), "steps": len(state.history)}
