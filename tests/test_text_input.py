@@ -318,3 +318,9 @@ def test_overrides_of_a_summary_move_the_keys_that_follow_them(survey):
     assert changed.nside_cross == 4 and changed.ksecond
     assert "Keep one" in survey.refusal("out/map_summary.yaml", **{"simulator.seed": 3})
     assert "is a simulation file" in survey.refusal("survey.sim")
+
+
+@pytest.mark.parametrize("name, encoding", [("Keihänen “é” µ", "cp1252"), ("Keihänen карта 地图", "utf-8")])
+def test_a_latin_1_comment_leaves_the_values_alone(tmp_path, name, encoding):
+    (tmp_path / "run.par").write_bytes("# 5 µK\n".encode("latin-1") + f"file_map = {name}.fits\n".encode(encoding))
+    assert load.load("command", load.from_file(tmp_path / "run.par")).file_map == f"{name}.fits"

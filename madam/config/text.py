@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_LATIN_1 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}  # Windows' form
 _QUOTED = r"""(?<![^\s=,:!])(?:"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)"""
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^#])*+")
 _BEFORE_FORTRAN_COMMENT = re.compile(rf"(?:{_QUOTED}|=\s*!|(?!\s! ).)*+")
@@ -38,10 +39,8 @@ def _decode(data: bytes) -> str:
     head = data[:200]
     if head.count(0) > len(head) // 3:
         return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")  # Latin-1, with Windows' quotes and dashes
+    # Byte by byte, so that one Latin-1 letter in a comment does not garble the names in a UTF-8 file.
+    return data.decode("utf-8", "surrogateescape").translate(_LATIN_1)
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
