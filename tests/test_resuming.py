@@ -204,3 +204,23 @@ def test_old_marks_do_not_vouch_for_a_new_split_mode_file(survey, signal_at):
     signal_at(1)
     survey.refusal(code=4, noloops_time=2, checkpoint="F")
     assert_close(survey.run(noloops_time=2), expected)
+
+
+def test_data_simulated_with_format_version_1_still_map_and_still_match_the_simulator(tmp_path):
+    common = {"tod": ["white", "oof"], "temperature_only": True, "nside_map": 4, "cglimit": 1e-20, "info": 0}
+    from_files, simulated = (
+        madam.run(STORED / "simulated-v1" / name, keep=["maps"], path_output=tmp_path, **common)
+        for name in ("madam.par", "simulator.yaml")
+    )
+    assert from_files.hits.sum() == 4 * 720
+    np.testing.assert_array_equal(from_files.hits, simulated.hits)
+    assert_close(from_files.destriped, simulated.destriped, 1e-5)  # the files are single precision
+
+
+def test_a_summary_of_format_version_1_still_repeats_its_run_and_reports(survey, truth):
+    stored = (STORED / "summary-v1.yaml").read_text()
+    (survey.folder / "old.yaml").write_text(stored.replace("/data", str(survey.folder)))
+    assert_close(survey.run("old.yaml"), truth[2])
+    (survey.folder / "old.yaml").replace(survey.folder / "out/old.yaml")
+    assert survey.command("report", "out/old.yaml")[0] == 0
+    assert 'alt="Destriped map"' in (survey.folder / "out/old_report.html").read_text()
