@@ -127,6 +127,13 @@ def test_help_loads_nothing_heavy(mpirun):
     assert "exit codes" in output and output.endswith("[]\n")
 
 
+def test_cached_kernels_load_without_the_compiler_and_scipy(mpirun, survey):
+    script = "import sys, madam; madam.run('run.par', kfilter=True, info=0)\n"
+    script += "print(sorted({'numba.np.arraymath', 'scipy.linalg'} & set(sys.modules)))"
+    mpirun(1, "-c", script, cwd=survey.folder)  # compiles
+    assert mpirun(1, "-c", script, cwd=survey.folder).stdout == "[]\n"
+
+
 @pytest.mark.parametrize("home_writable", [True, False])
 def test_one_rank_compiles_even_in_a_read_only_install(mpirun, tmp_path, home_writable):
     """A file in the place of a folder stops root too."""

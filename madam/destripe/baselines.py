@@ -8,9 +8,12 @@ from madam.compiled import kernel
 
 
 @kernel
-def _edges(period_edges: np.ndarray, firsts: np.ndarray, length: int, first: int, last: int) -> np.ndarray:
+def _edges(
+    period_edges: np.ndarray, firsts: np.ndarray, length: int, opening: int, first: int, last: int
+) -> np.ndarray:
+    """`opening` is the period of the baseline `first`."""
     out = np.full(last - first + 1, period_edges[-1])
-    for period in range(np.searchsorted(firsts, first, "right") - 1, firsts.size - 1):
+    for period in range(opening, firsts.size - 1):
         if firsts[period] > last:
             break
         low = max(firsts[period], first)
@@ -35,7 +38,8 @@ class BaselineGrid:
         """The first sample of baselines first..last, and the end of the last."""
         if first >= self.count:
             return self.period_edges[-1:].copy()
-        return _edges(self.period_edges, self.period_firsts, self.length, first, last)
+        opening = self.period_firsts.searchsorted(first, "right") - 1
+        return _edges(self.period_edges, self.period_firsts, self.length, opening, first, last)
 
     def start_of(self, baseline: int) -> int:
         return int(self.edges(baseline, baseline)[0])

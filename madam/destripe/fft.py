@@ -144,12 +144,12 @@ def convolve(
     """Filter `data` (size · ROW values) in place; lane l uses the row filters[lanes[l]] from `filter_for`."""
     size, passes = twiddles.size // 2, radices.size - 1  # the last pass is fused with the filter
     blocks = np.empty(passes + 1, np.int64)
-    blocks[0] = size
+    blocks[0] = leaf = size
     for level in range(passes):
         blocks[level + 1] = blocks[level] // radices[level]
-    leaf = blocks[blocks <= LEAF][0]
+        leaf = leaf if leaf <= LEAF else blocks[level + 1]
     response = np.empty(leaf * LANES)
-    same = np.all(lanes == lanes[0])
+    same = min(lanes) == max(lanes)
     for start in range(0, size, leaf):
         stop = start + leaf
         for level in range(passes):

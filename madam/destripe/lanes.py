@@ -19,7 +19,7 @@ def to_lanes(
 ) -> None:
     """data[i · stride + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8."""
     s, lows, highs = spans[0], spans[1], spans[2]
-    all_from, all_to, none_from = lows.max(), highs.min(), highs.max()
+    all_from, all_to, none_from = max(lows), min(highs), max(highs)
     offset = load8(offsets, 0)
     for i in range(0, rows, 8):
         if all_from <= i and i + 8 <= all_to:
@@ -61,7 +61,7 @@ def from_lanes(
     """element of `out` = data[i · stride + l] − offsets[l], plus diagonal · values if there is a diagonal."""
     starts, lows, highs = spans[0], spans[1], spans[2]
     offset = load8(offsets, 0)
-    for i in range(lows.min() & ~7, highs.max(), 8):
+    for i in range(min(lows) & ~7, max(highs), 8):
         tile = transpose8(
             (
                 load8(data, i * stride) - offset,

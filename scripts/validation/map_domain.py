@@ -16,7 +16,8 @@ LONG_MINUTES = (60, 45, 35, 30, 25, 20, 17)
 WITH_PRIOR = {60: 17, 10: 24, 2.5: 30, 1.25: 32, 0.625: 33}
 # Table 2: signal error and CRN in I, by nside_cross / nside_map and the masked percentage.
 TABLE_2 = {(1, 0): (0.264, 3.46), (1, 5): (0.076, 3.50), (2, 0): (0.153, 3.58), (4, 0): (0.045, 3.68)}
-SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 8: 16.7, 61: 5.7}
+CROSS_STEPS = {1 / 4: 33, 1: 33, 2: 35, 4: 35}  # Table 1, by the same ratio
+SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 4: 29.9, 8: 16.7, 61: 5.7}
 
 
 def sixteenth(options: Namespace) -> Runner:
@@ -73,6 +74,8 @@ def resolution_and_mask(options: Namespace) -> list[list]:
         [
             "nside_cross",
             "mask",
+            "steps",
+            "paper",
             "signal error in I (µK)",
             "paper",
             "CRN in I (µK)",
@@ -82,7 +85,7 @@ def resolution_and_mask(options: Namespace) -> list[list]:
     ]
     galaxy = sky.galaxy(read_survey({"scale": 16})).reshape(12 * 32**2, -1).mean(axis=1)
     curves = {}
-    for ratio, percent in [(1 / 8, 0), *TABLE_2]:
+    for ratio, percent in [(1 / 8, 0), (1 / 4, 0), *TABLE_2]:
         settings = SHORT | ({} if ratio == 1 else {"nside_cross": int(32 * ratio)})
         if percent:
             settings["file_inmask"] = str(runner.work / f"mask{percent}.fits")
@@ -101,6 +104,8 @@ def resolution_and_mask(options: Namespace) -> list[list]:
             [
                 int(32 * ratio),
                 f"{percent} %",
+                result.steps,
+                "" if percent else CROSS_STEPS.get(ratio, ""),
                 rms(result, "signal_error")[0],
                 paper[0],
                 rms(result, "correlated")[0],
@@ -127,8 +132,20 @@ def resolution_and_mask(options: Namespace) -> list[list]:
 
 
 def split_mode(options: Namespace) -> list[list]:
-    rows: list[list] = [["chunks", "CRN in I (µK)", "in Q", "peak memory (GB)", "paper's, at full size"]]
+    rows: list[list] = [["chunks", "CRN in I (µK)", "in Q", "peak memory (GB)", "estimate", "paper's, at full size"]]
+    noise, memory = [], []
     for chunks, paper in SPLIT_GIGABYTES.items():
         result, run = sixteenth(options).residuals(**SHORT | ({"noloops_time": chunks} if chunks > 1 else {}))
-        rows.append([chunks, *rms(result, "correlated")[:2], f"{run.gigabytes:.2f}", paper])
+        sizes = f"{run.gigabytes:.2f}", f"{run.estimated_gigabytes():.2f}"
+        rows.append([chunks, *rms(result, "correlated")[:2], *sizes, paper])
+        noise.append(result.variances()["correlated"][:2])
+        memory.append((run.gigabytes, paper))
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.semilogx(list(SPLIT_GIGABYTES), np.divide(noise, noise[0]), ".-", label=["I", "Q"])
+    right.loglog(list(SPLIT_GIGABYTES), np.divide(memory, memory[0]), ".-", label=["here", "the paper, at full size"])
+    for axes, quantity in ((left, "CRN variance"), (right, "peak memory")):
+        axes.set(xlabel="chunks", ylabel=f"{quantity}, relative to one chunk")
+        axes.legend()
+    figure.savefig(options.figures / "split_mode.png", dpi=90)
     return rows

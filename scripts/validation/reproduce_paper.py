@@ -1,6 +1,6 @@
 """Repeat the paper's simulations, print the tables of docs/validation.md, and draw its figures.
 
-Finished runs are kept under --work, so the script can be stopped and started again.
+Finished runs are kept under --work, so the script can be stopped and started again. Empty it when the code changes.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """Runs of the `madam` command on the paper's simulation. A finished run is kept, and an interrupted one resumes."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,6 +41,14 @@ class Run:
     @property
     def gigabytes(self) -> float:
         return self.summary["resources"]["peak_bytes"] / 1e9
+
+    def estimated_gigabytes(self) -> float:
+        """What `madam check` says beforehand."""
+        ranks = str(self.summary["resources"]["ranks"])
+        command = [sys.executable, "-m", "madam", "check", str(self.folder / "run.yaml"), "--ranks", ranks]
+        output = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, check=True).stdout
+        ((number, unit),) = re.findall(r"([\d.]+) ([MG])B in all", output)
+        return float(number) / (1000 if unit == "M" else 1)
 
     @property
     def cpu_hours(self) -> float:
