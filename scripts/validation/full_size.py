@@ -52,7 +52,7 @@ def draw_residual(result: analysis.Residuals, path: Path) -> None:
     crn = result.correlated[:1]
     image = on_sky.imshow(project(Sky(512, np.arange(crn.size), crn))[0], cmap="RdBu_r", vmin=-10, vmax=10)
     on_sky.set_axis_off()
-    figure.colorbar(image, orientation="horizontal", shrink=0.7, label="CRN in I (µK)")
+    figure.colorbar(image, location="left", shrink=0.7, label="CRN in I (µK)")
     for name, sky, style in (("CRN", result.correlated, "-"), ("binned white noise", result.white, ":")):
         power = analysis.angular_spectra(sky)[:2, 2:]
         for k, kind in enumerate(("TT", "EE")):
