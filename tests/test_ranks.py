@@ -77,8 +77,12 @@ def test_one_rank_crashing_while_solving_ends_the_job(mpirun, survey):
     assert process.returncode != 0 and "internal error" in process.stderr and not survey.outputs()
 
 
-@pytest.mark.parametrize("door", [EXIT_CODES, "import madam; madam.run('run.par')"], ids=["command", "library"])
-def test_input_lost_to_one_rank_while_solving_ends_the_job(mpirun, survey, door):
+@pytest.mark.parametrize(
+    "door, speaker",
+    [(EXIT_CODES, "madam"), ("import madam; madam.run('run.par')", "InputError")],
+    ids=["command", "library"],
+)
+def test_input_lost_to_one_rank_while_solving_ends_the_job(mpirun, survey, door, speaker):
     """Recomputed pointing reads the attitude file in every step, between collective calls."""
     script = """
 from mpi4py import MPI
@@ -92,10 +96,7 @@ if MPI.COMM_WORLD.rank == 1:
     PackedPointing.scatter = fail
 """
     process = mpirun(2, "-c", script + door, "run.par", cwd=survey.folder, check=False)
-    assert (
-        process.returncode != 0
-        and process.stderr.count("InputError: the attitude" if "run(" in door else "madam: the attitude") == 1
-    )
+    assert process.returncode != 0 and process.stderr.count(f"{speaker}: the attitude file is gone") == 1
     assert not survey.outputs()
 
 

@@ -99,6 +99,18 @@ def test_finished_parts_are_not_repeated(survey, signal_at, settings):
     assert_close(read_map(survey.folder / "out/map.fits"), expected)
 
 
+def test_a_run_with_recomputed_pointing_resumes_with_stored_pointing(survey, signal_at):
+    (survey.folder / "run.yaml").write_text(
+        "simulator: {scale: 64, periods: 30, gaps: 0.05}\ntod: [white, oof]\nnside_map: 4\nbase_first: 4\n"
+        "kfilter: T\ncglimit: 1e-22\npath_output: out\nfile_map: '!map.fits'\n"
+    )
+    expected = survey.run("run.yaml")
+    signal_at(4)
+    survey.refusal("run.yaml", code=4, recompute_pointing="always")
+    assert "Resuming after step 4" in survey.command("run.yaml")[1]
+    assert_close(read_map(survey.folder / "out/map.fits"), expected)
+
+
 def test_killed_twenty_times_at_random(tmp_path):
     """SIGKILL, at a random time after the run has saved, on a random number of ranks."""
     settings = (
