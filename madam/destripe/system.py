@@ -94,7 +94,7 @@ class Projection:
                 which.size, lambda a, b: pixel_matrices.multiply(inverses, which[a:b], slots, self._nnz, sky)
             )
 
-        self._exchange.sum_and_share(sky, multiply)
+        self._exchange.sum_and_share(sky, sky.shape[2] > self._nnz, multiply)
         self._gather(out)
 
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from madam import buffers
 from madam.compiled import kernel
 from madam.parallel.team import Team
+from madam.simd import load4, store, vector
 
 MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
 ROUND_BYTES = 1 << 19  # an exchange goes in rounds of about this size, so its buffers stay in cache
@@ -120,6 +121,26 @@ def _unpack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool
                 target[j] = source[j]
 
 
+@kernel
+def _pack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
+    """Three of each pixel's four values. The next pixel overwrites the fourth; `buffer` has room for the last one."""
+    pixels = values.shape[1] // 4
+    for i in range(slots.size):
+        source = values[slots[i]]
+        for p in range(pixels):
+            store(buffer, 3 * (i * pixels + p), load4(source, 4 * p))
+
+
+@kernel
+def _unpack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool) -> None:
+    pixels, three = values.shape[1] // 4, vector((1.0, 1.0, 1.0, 0.0))
+    for i in range(slots.size):
+        target = values[slots[i]]
+        for p in range(pixels):
+            sent = load4(buffer, 3 * (i * pixels + p)) * three
+            store(target, 4 * p, sent + load4(target, 4 * p) if add else sent)
+
+
 @dataclass(frozen=True)
 class _Side:
     """Slots in order of peer rank, and how many belong to each peer."""
@@ -177,19 +198,20 @@ class Exchange:
         ]
         self._outgoing = self._incoming = np.empty(0)
 
-    def _send(self, values: np.ndarray, source: _Side, target: _Side, add: bool) -> None:
+    def _send(self, values: np.ndarray, source: _Side, target: _Side, add: bool, padded: bool = False) -> None:
         if self._team.size == 1:
             return
-        size = values.shape[1] * values.shape[2]
-        needed = size * max(source.slots.size, target.slots.size)
+        pack, unpack = (_pack_three, _unpack_three) if padded else (_pack, _unpack)
+        size = values.shape[1] * (values.shape[2] - padded)
+        needed = size * max(source.slots.size, target.slots.size) + 1
         if needed > self._outgoing.size:
             self._outgoing, self._incoming = buffers.zeros(needed), buffers.zeros(needed)
-        rows = values.reshape(len(values), size)
-        _pack(rows, source.slots, self._outgoing)
+        rows = values.reshape(len(values), values.shape[1] * values.shape[2])
+        pack(rows, source.slots, self._outgoing)
         submap = MPI.DOUBLE.Create_contiguous(size).Commit()  # keeps the counts below 2³¹
         self._team.comm.Alltoallv([self._outgoing, source.counts, submap], [self._incoming, target.counts, submap])
         submap.Free()
-        _unpack(rows, target.slots, self._incoming, add)
+        unpack(rows, target.slots, self._incoming, add)
 
     def sum_to_owners(self, values: np.ndarray) -> None:
         """Complete the owned slots of `values` (slots, pixels, columns) with the other ranks' parts."""
@@ -202,9 +224,12 @@ class Exchange:
         for turn in self._rounds:
             self._send(values, turn.lent, turn.borrowed, add=False)
 
-    def sum_and_share(self, values: np.ndarray, at_owner: Callable[[np.ndarray], None]) -> None:
-        """Both, with `at_owner(positions in self.owned)` changing the sums in between."""
+    def sum_and_share(self, values: np.ndarray, padded: bool, at_owner: Callable[[np.ndarray], None]) -> None:
+        """Both, with `at_owner(positions in self.owned)` changing the sums in between.
+
+        `padded` pixels have three values and an unused fourth, which does not travel.
+        """
         for turn in self._rounds:
-            self._send(values, turn.borrowed, turn.lent, add=True)
+            self._send(values, turn.borrowed, turn.lent, add=True, padded=padded)
             at_owner(turn.owned)
-            self._send(values, turn.lent, turn.borrowed, add=False)
+            self._send(values, turn.lent, turn.borrowed, add=False, padded=padded)

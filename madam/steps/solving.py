@@ -50,14 +50,14 @@ def _fix_offset(job: Job, problem: Problem, amplitudes: np.ndarray) -> None:
 def _count_traffic(job: Job, problem: Problem) -> None:
     """The most that any rank holds, and sends in one step."""
     table, terms = problem.reader.table, problem.system.terms
-    submap = 8 * map_columns(problem.binned.nnz) * table.pixels_per_submap(problem.binned.nside)
+    column, nnz = 8 * table.pixels_per_submap(problem.binned.nside), problem.binned.nnz  # bytes of a submap's column
     prior = terms.prior if isinstance(terms, PriorTerms) else None
     own = {
         "pointing_bytes": sum(store.bytes for store in problem.stores),
         "recomputed_samples": sum(store.recomputed.samples for store in problem.stores),
         "baselines": problem.normals.shape[0] * problem.layout.count,
-        "local_map_bytes": submap * table.count,
-        "map_bytes_sent_per_step": submap * problem.exchange.travelling,
+        "local_map_bytes": column * map_columns(nnz) * table.count,
+        "map_bytes_sent_per_step": column * nnz * problem.exchange.travelling,
         "prior_bytes_sent_per_step": prior.bytes_sent if prior else 0,
     }
     most = job.team.max(np.array([max(value, job.record.traffic.get(key, 0)) for key, value in own.items()], np.int64))
