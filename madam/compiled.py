@@ -1,50 +1,17 @@
 """The decorators of compiled kernels: cached on disk, and compiled by one process at a time."""
 
 import contextlib
-import fcntl
-import os
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
+
+from madam.kernel_cache import KernelCache, turn_to_compile
 
 # Fused multiply-adds only: the other fast-math flags would optimise away the tests for NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_holding_lock = False
-
-
-@contextlib.contextmanager
-def _turn_to_compile(folder: str) -> Iterator[None]:
-    """Hold the cache folder's lock, so that other ranks wait and then load what this one compiled."""
-    global _holding_lock
-    with global_compiler_lock, contextlib.ExitStack() as stack:
-        outermost = not _holding_lock
-        if outermost:
-            with contextlib.suppress(OSError):  # without locks, each rank compiles for itself
-                fcntl.flock(stack.enter_context(open(os.path.join(folder, "compile.lock"), "a")), fcntl.LOCK_EX)
-        _holding_lock = True
-        try:
-            yield
-        finally:
-            _holding_lock = not outermost
-
-
-def _cache_in_temporary_folder(dispatcher: Any) -> None:
-    """The last resort when neither the install nor the home folder can be written."""
-    folder = os.path.join(tempfile.gettempdir(), f"madam-kernels-{os.getuid()}")
-    before = numba.config.CACHE_DIR
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        if os.lstat(folder).st_uid == os.getuid():  # never load code from another user's folder
-            numba.config.CACHE_DIR = folder
-            dispatcher.enable_caching()
-    except (OSError, RuntimeError):
-        pass
-    finally:
-        numba.config.CACHE_DIR = before
+_compiling: list[Any] = []  # a kernel compiles those that it calls, under the lock that it already holds
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -57,40 +24,37 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return _cached(numba.njit(**(_OPTIONS | {"fastmath": {"contract", "reassoc"}}))(function))
 
 
-def _load(dispatcher: Any, signature: tuple) -> Any:
-    """numba's public way first imports its whole compiler, which costs every run 0.6 s and 50 MB."""
-    rtsys.initialize(dispatcher.targetctx)
-    return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
-
-
-def _cached(dispatcher: Any) -> Any:
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:
-        _cache_in_temporary_folder(dispatcher)
-    folder = dispatcher.stats.cache_path
-    if folder is None:
-        return dispatcher
-    compile_or_load = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock:
-            compiled = dispatcher.overloads.get(signature) if isinstance(signature, tuple) else None
-            if compiled is None and isinstance(signature, tuple):
-                with contextlib.suppress(Exception):  # a cache entry being written: take the lock instead
-                    compiled = _load(dispatcher, signature)
-                if compiled is not None:
-                    dispatcher.targetctx.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
-                    dispatcher.add_overload(compiled)
-            if compiled is not None:
-                return compiled.entry_point
-            with _turn_to_compile(folder):
-                return compile_or_load(signature)
-
-    dispatcher.compile = compile_in_turn
-    return dispatcher
-
-
 def inline(function: Callable[..., Any]) -> Any:
     """A helper of kernels, compiled into its callers."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+def _cached(dispatcher: Any) -> Any:
+    cache, context, compile_anew = KernelCache(dispatcher.py_func), dispatcher.targetctx, dispatcher.compile
+
+    def compile_and_store(signature: tuple) -> None:
+        _compiling.append(dispatcher)
+        try:
+            compile_anew(signature)
+        finally:
+            _compiling.pop()
+        cache.write(signature, context, dispatcher.overloads[signature])
+
+    def load_or_compile(signature: tuple) -> Any:
+        with global_compiler_lock:
+            if signature in dispatcher.overloads:
+                return dispatcher.overloads[signature].entry_point
+            stored = cache.read(signature, context)
+            if stored is None:
+                with contextlib.nullcontext() if _compiling else turn_to_compile():
+                    stored = cache.read(signature, context)  # another rank may have had its turn first
+                    if stored is None:
+                        compile_and_store(signature)
+            if stored is not None:  # outside the lock, so that waiting ranks load side by side
+                compiled = cache.rebuild(stored, context)
+                context.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
+                dispatcher.add_overload(compiled)
+            return dispatcher.overloads[signature].entry_point
+
+    dispatcher.compile = load_or_compile
+    return dispatcher

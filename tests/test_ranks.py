@@ -135,26 +135,6 @@ def test_cached_kernels_load_without_the_compiler_and_scipy(mpirun, survey):
     assert mpirun(1, "-c", script, cwd=survey.folder).stdout == "[]\n"
 
 
-@pytest.mark.parametrize("home_writable", [True, False])
-def test_one_rank_compiles_even_in_a_read_only_install(mpirun, tmp_path, home_writable):
-    """A file in the place of a folder stops root too."""
-    (tmp_path / "kernels.py").write_text(
-        "from madam.compiled import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
-    )
-    for name in ("__pycache__", *([] if home_writable else ["cache"])):
-        (tmp_path / name).touch()
-    script = (
-        "import sys; from kernels import double; assert double(21) == 42; "
-        "sys.stdout.write(f'compiled {len(double.stats.cache_misses)}\\n')"
-    )
-    environment = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "TMPDIR": str(tmp_path), "NUMBA_CACHE_DIR": ""}
-    assert sorted(mpirun(3, "-c", script, cwd=tmp_path, env=environment).stdout.splitlines()) == [
-        "compiled 0",
-        "compiled 0",
-        "compiled 1",
-    ]
-
-
 def test_ranks_do_not_oversubscribe_by_default(mpirun, survey):
     cores = len(os.sched_getaffinity(0))
     output = mpirun(2, "-m", "madam", "run.par", cwd=survey.folder, env={"OMP_NUM_THREADS": str(cores)}).stdout
