@@ -62,3 +62,17 @@ class Problems:
         error = InputError(shown[0] if len(shown) == 1 else "\n  - ".join([f"{len(messages)} problems:", *shown]))
         error.messages = messages  # type: ignore[attr-defined]
         raise error
+
+
+class Doubts:
+    """Collects warnings about the input: the first of each kind, so that a thousand detectors make one."""
+
+    def __init__(self) -> None:
+        self._by_kind: dict[str, list[str]] = {}
+
+    def add(self, kind: str, message: str) -> None:
+        self._by_kind.setdefault(kind, []).append(message)
+
+    @property
+    def messages(self) -> list[str]:
+        return [first + f" ({len(more)} more like this.)" * bool(more) for first, *more in self._by_kind.values()]

@@ -12,11 +12,13 @@ from madam import pipeline
 from madam.config import load
 from madam.config.keys import Settings
 from madam.config.text import normal
-from madam.errors import InputError
+from madam.errors import Doubts, InputError
 from madam.parallel.lone_failure import abort_at_exit_if_alone
 from madam.parallel.team import Team
 from madam.sources import call_arrays
+from madam.sources.arrays import period_edges
 from madam.sources.base import Detector
+from madam.sources.numeric import numbers
 from madam.sources.psds import detectors_from_arrays
 from madam.steps.job import Job
 
@@ -72,21 +74,24 @@ def destripe(
     team = Team(comm).copy()
     try:
         with team.together():
-            own = load.load("libmadam", load.from_mapping(pars, "pars"))
+            own = load.load("libmadam", load.from_libmadam(pars))
         # TOAST measures fsample on each rank, so the last digits may differ.
         settings = team.on_root(lambda: own)
         with team.together():
             names = [normal(os.fsdecode(name) if isinstance(name, bytes) else str(name)) for name in dets]
             arrays = call_arrays.check(settings, names, timestamps, pixels, pixweights, signal)
-            edges = call_arrays.period_edges(periods, arrays.timestamps.size)
+            doubts = Doubts()
+            edges = period_edges(numbers("periods", periods), arrays.timestamps.size, doubts.add)
             psds = npsd, psdstarts, psdfreqs, psdvals
-            detectors = detectors_from_arrays(settings, names, weights, psds, arrays.timestamps[edges[:-1]])
+            detectors = detectors_from_arrays(settings, names, weights, psds, arrays.timestamps[edges[:-1]], doubts.add)
         if settings.mcmode:
             clear_caches()
         nnz = _agreed_nnz(team, arrays)
         job = Job(settings, team, lenient=True)
+        source = call_arrays.source(settings, detectors, edges, nnz, arrays)
+        source.doubts = doubts.messages
         with abort_at_exit_if_alone(team.comm):
-            finished = pipeline.run(job, call_arrays.source(settings, detectors, edges, nnz, arrays))
+            finished = pipeline.run(job, source)
         if settings.mcmode:
             finished.forget_source()
             _caches.append(_Cache(team, settings, detectors, edges, nnz, finished))
@@ -103,7 +108,10 @@ def destripe_with_cache(
         raise InputError("destripe_with_cache found no cache. Call destripe with mcmode = T first.")
     cache = _caches[0]
     settings = replace(
-        cache.settings, notes=(), path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output
+        cache.settings,
+        notes=(),
+        doubts=(),
+        path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output,
     )
     with cache.team.together():
         arrays = call_arrays.check(

@@ -1,5 +1,7 @@
 """The one way through: check, read once, solve for the baselines, bin, write."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from madam.products.names import Tag
@@ -93,6 +95,12 @@ class Pipeline:
 
 
 def run(job: Job, source: Source) -> Pipeline:
+    settings = job.settings
+    free_by_default = settings.kfilter and settings.prior_ends == "free" and "prior_ends" in settings.derived
+    if settings.checkpoint and free_by_default and job.team.on_root(lambda: checkpoint.has_pinned_ends(job)):
+        derived = tuple(key for key in settings.derived if key != "prior_ends")
+        notes = (*settings.notes, "The checkpoint has prior_ends = pinned, so this run goes on with that.")
+        job.settings = replace(settings, prior_ends="pinned", derived=derived, notes=notes)
     pipeline = Pipeline(preflight.prepare(job, source))
     pipeline.run(job, source)
     return pipeline

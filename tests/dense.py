@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag, toeplitz
+from scipy.signal import convolve2d
 from scipy.special import eval_chebyu, eval_legendre
 
 UNSEEN = -1.6375e30
@@ -63,16 +64,36 @@ def functions(family, order, size):
     return np.stack([each(k) for k in range(order + 1)], 1)
 
 
-def inverse_prior(spectrum, duration, size, longest):
-    """C_a⁻¹ of one piece: the Toeplitz matrix of 1/P_a(f), with the mean removed on both sides."""
+def inverse_prior(spectrum, duration, size, longest, normal, ends="pinned"):
+    """C_a⁻¹ of one piece, by the rules of docs/conventions.md. `normal` is the weight of a full baseline."""
     grid = 128
     while grid < 2 * longest:
         grid *= 2
-    x = np.abs(np.fft.fftfreq(grid))[1:]
-    power = sum(spectrum(np.abs(x + m) / duration) * np.sinc(x + m) ** 2 for m in range(-3, 3)) / duration
-    kernel = np.fft.ifft(np.append(0, 1 / power)).real
+    x = np.arange(grid // 2 + 1.0) / grid
+    x[0] = x[1] / 4
+    power = normal * sum(spectrum(np.abs(x + m) / duration) * np.sinc(x + m) ** 2 for m in range(-3, 3)) / duration
+    power += 1e-6
+    power = np.maximum(power, [max(np.minimum(power[: k + 1], 1e-2) * (x[: k + 1] / x[k]) ** 5) for k in range(x.size)])
+    kernel = np.fft.irfft(normal / np.maximum(power, 1e-4 * min(power.max(), 1)))[: grid // 2 + 1]
+    kernel[-1] /= 2
     centring = np.eye(size) - 1 / size
-    return centring @ toeplitz(kernel[:size]) @ centring
+    if ends == "pinned":
+        return centring @ toeplitz(kernel[:size]) @ centring
+    reach = size if size <= 32 else min(n for k in range(30) for n in (2**k, 3 * 2**k) if n >= 2 * size) // 4
+    kernel, fade = kernel[: reach + 1], reach // 4
+    if reach < min(longest, grid // 2):
+        kernel[kernel.size - fade :] *= np.cos(np.pi / 2 * np.arange(1, fade + 1) / (fade + 1)) ** 2
+        fine = 16 << reach.bit_length()
+        kernel[0] -= min((2 * np.fft.rfft(kernel, fine).real - kernel[0])[fine // (4 * reach) :].min(), 0)
+    mirrored = np.pad(np.eye(size), ((reach, reach), (0, 0)), "symmetric")
+    prior = centring @ convolve2d(mirrored, np.r_[kernel[:0:-1], kernel][:, None], "valid") @ centring
+    line, x = np.arange(size), np.geomspace(1e-9, 1 / 8, 64)
+    per_log = 2 * (2 * np.pi * x) ** 2 * x * spectrum(x / duration) / duration
+    steps = np.sqrt(per_log[1:] * per_log[:-1]) * np.diff(np.log(x))
+    drift = np.interp(-np.log(8 * size), np.log(x), np.r_[0, steps.cumsum()])
+    if drift * (line @ prior @ line) > 0.3:
+        prior -= np.outer(prior @ line, prior @ line) / (line @ prior @ line + 1 / drift)
+    return prior
 
 
 def pieces(ranges, occupied, span, duration, breaks=()):
@@ -128,6 +149,7 @@ def solve(
     *,
     spectra=None,
     span="stream",
+    ends=None,
     breaks=(),
     nside_map=None,
     nside_cross=None,
@@ -152,25 +174,32 @@ def solve(
         inverses[mask < 0.5] = 0
     weight = weight * matrix[:, inverses.any(axis=(1, 2))].any(axis=(1, 2))
     flat = matrix.reshape(len(matrix), -1)
-    projected = np.diag(weight) - (weight[:, None] * flat) @ block_diag(*inverses) @ (flat.T * weight)
-    normal = np.einsum("tb,t,tb->b", spread, weight, spread)
-    system = spread.T @ projected @ spread + damping * np.diag(normal)
-    constrained = normal > 0
+    to_sky = flat.T @ (weight[:, None] * spread)
+    from_sky = to_sky.T @ block_diag(*inverses)
+    normal = spread.T @ (weight[:, None] * spread)
+    system = normal + damping * np.diag(np.diag(normal)) - from_sky @ to_sky
+    ends = ends or ("pinned" if span == "period" else "free")
     for d in range(detectors) if spectra else ():
         duration, first = length / data.fsample, d * len(ranges)
         whole = pieces(ranges, np.ones(len(ranges), bool), span, duration, breaks)
-        for piece in pieces(ranges, normal[first:] > 0, span, duration, breaks):
-            spectrum = spectra[d][ranges[piece[0]][0]] if isinstance(spectra[d], list) else spectra[d]
+        for piece in pieces(ranges, np.diag(normal)[first:] > 0, span, duration, breaks):
+            period, start, _ = ranges[piece[0]]
+            spectrum = spectra[d][period] if isinstance(spectra[d], list) else spectra[d]
+            full = length * sample_weights(data)[d * samples + start]
             system[np.ix_(first + piece, first + piece)] += inverse_prior(
-                spectrum, duration, piece.size, max(map(len, whole))
+                spectrum, duration, piece.size, max(map(len, whole)), full, ends
             )
-            constrained[first + piece] = True
-    amplitudes = (
-        np.linalg.pinv(system, 1e-11, hermitian=True) @ spread.T @ projected @ np.nan_to_num(data.signal).ravel()
+    weighted = weight * np.nan_to_num(data.signal).ravel()
+    values, vectors = np.linalg.eigh(system)
+    kept = values > 1e-9 * normal.max()
+    amplitudes = vectors[:, kept] @ (
+        vectors[:, kept].T @ (spread.T @ weighted - from_sky @ (flat.T @ weighted)) / values[kept]
     )
-    offset = np.tile(np.eye(order + 1)[0], amplitudes.size // (order + 1)) * constrained
-    if np.abs(system @ offset).max() < 1e-8 * np.abs(system).max():  # a free offset: zero weighted mean
-        amplitudes -= offset * (weight @ spread @ amplitudes) / weight.sum()
+    free = vectors[:, ~kept]  # the baselines get no weighted share of what the data leave free
+    free_weights, free_modes = np.linalg.eigh(free.T @ normal @ free)
+    seen = free_weights > 1e-9 * normal.max()
+    free = free @ free_modes[:, seen] / np.sqrt(free_weights[seen])
+    amplitudes -= free @ (free.T @ normal @ amplitudes)
     cleaned = data.signal - (spread @ amplitudes).reshape(detectors, samples)
     return amplitudes.reshape(detectors, -1), cleaned, bin_map(data, cleaned, nside_map)
 

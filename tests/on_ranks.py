@@ -90,6 +90,20 @@ def long_streams(comm):
             )
 
 
+def free_modes(comm):
+    """Offsets that the data leave free: of Q and U at fixed angles, and between two separate fields."""
+    data, _ = random_data(paired=False, periods=(0, 210))
+    psi = np.pi / 4 * np.arange(4)[:, None] + np.zeros(420)
+    own = slice(420 * comm.rank // comm.size, 420 * (comm.rank + 1) // comm.size)
+    noise = {"sigma": data.sigma, "fknee": 0.05, "slope": -1.5, "kfilter": True, "base_first": 7, "cglimit": 1e-22}
+    for pixels, angles in ((data.pixels, psi), (data.pixels % 6 + [[0], [0], [6], [6]], random_data(paired=False)[1])):
+        data.pixels, data.weights = pixels, np.stack([np.ones_like(psi), np.cos(2 * angles), np.sin(2 * angles)], -1)
+        pointing = {"pixels": pixels[:, own], "psi": angles[:, own], "fsample": 1, "nside_map": 1}
+        result = madam.make_maps(data.signal[:, own], comm=comm, **pointing, **noise)
+        spectra = [knee(sigma, 0.05, -1.5) for sigma in data.sigma]
+        assert_close(result.destriped, dense.solve(data, 7, spectra=spectra)[2], 1e-5)
+
+
 def arrays(comm):
     data, _ = random_data(gaps=True)
     spectra = [total_psd(1.0, knee(1, 0.05, -2))[1]] * 4

@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy import units
+from astropy.io import fits
 from dense import assert_close, knee, random_data
 
 import madam
@@ -198,3 +199,36 @@ def test_a_pair_that_differs_in_a_few_samples():
     data.pixels[2, 400] = -1
     compare(result, dense.solve(data, 20))
     np.testing.assert_array_equal(result.hits, np.bincount(data.pixels[data.pixels >= 0]))
+
+
+def test_lists_of_rows_keep_their_masks_and_units():
+    data, psi = random_data()
+    flags = np.arange(420) % 9 == np.arange(4)[:, None]
+    rows = [np.ma.array(np.where(mask, 1e4, row), mask=mask) for row, mask in zip(data.signal, flags, strict=True)]
+    angles = [np.degrees(psi[0]) * units.deg, *(row * units.rad for row in psi[1:])]
+    in_units = replace(data, signal=[data.signal[0] * units.K, *(1e3 * row * units.mK for row in data.signal[1:])])
+    compare(run(in_units, angles, 10, sigma=1e6 * data.sigma * units.uK), dense.solve(data, 10))
+    result = run(replace(data, signal=rows), angles, 10)
+    data.pixels[flags] = -1
+    compare(result, dense.solve(data, 10))
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_weight_of_sin_pi_is_no_data(order):
+    data, psi = random_data()
+    psi[data.pixels == 2] = np.pi / 2 * (np.arange(np.count_nonzero(data.pixels == 2)) % 2)
+    binned = run(data, psi, 70, incomplete_matrices=True, basis_order=order).binned
+    assert np.all(binned > -1e30) and binned[2, 2] == 0
+
+
+def test_baselines_wholly_in_the_mask_are_dropped_or_reported(tmp_path, capsys):
+    data, psi = random_data()
+    data.pixels[:2, 20:30], mask = 1, np.arange(12) != 1
+    healpy.write_map(tmp_path / "mask.fits", mask, nest=True, dtype=float)
+    fits.setval(tmp_path / "mask.fits", "NSIDE", value=1.0, ext=1)
+    compare(run(data, psi, 10, file_inmask=tmp_path / "mask.fits"), dense.solve(data, 10, mask=mask))
+    assert "2 baselines lie wholly in masked" in capsys.readouterr().err
+    result = run(data, psi, 10, file_inmask=tmp_path / "mask.fits", good_baseline_fraction=0.01)
+    data.pixels[:2, 20:30] = -1
+    compare(result, dense.solve(data, 10, mask=mask))
+    assert not capsys.readouterr().err

@@ -165,7 +165,7 @@ def test_monte_carlo_calls(call, tmp_path, capsys):
 
     spectra = [total_psd(1.0, knee(1, 0.05, -2))[1]] * 4
     assert_close(cached("next"), dense.solve(data, 7, spectra=spectra, span="period")[2])
-    assert not (tmp_path / "next/m_hmap.fits").exists() and not capsys.readouterr().err
+    assert not (tmp_path / "next/m_hmap.fits").exists() and "reused" not in capsys.readouterr().err
     before = resident_memory()
     for _ in range(50):
         cached("next")
@@ -199,10 +199,8 @@ def test_calls_of_different_sizes_follow_each_other(call):
         ("pixweights", 3 * 900, np.nan, "'d2'.*sample 60"),
         ("weights", 3, -1, "'d3' has weight -1"),
         ("weights", 1, np.inf, "'d1' has weight inf"),
-        ("psdvals", -1, -1, "'d3' has a PSD"),
-        ("psdvals", 0, np.nan, "'d0' has a PSD"),
         ("periods", 1, 999, "periods must"),
-        ("psdfreqs", 3, 0, "psdfreqs must"),
+        ("psdfreqs", 3, 7, "psdfreqs must"),
         *((name, None, None, name) for name in ("pixels", "pixweights", "signal", "weights", "psdvals", "npsd")),
     ],
 )
@@ -213,7 +211,7 @@ def test_bad_arrays(call, name, index, value, expected):
     else:
         arrays[name][index] = value
     with pytest.raises(InputError, match=expected):
-        call(arrays)
+        call(arrays, kfilter=True)
 
 
 def test_every_key_of_libmadam_is_known_and_in_the_manual(call):
@@ -252,3 +250,45 @@ def test_overflow_is_not_convergence(call):
     arrays["signal"][9] = 1e200
     with pytest.raises(InputError, match="overflows"):
         call(arrays)
+
+
+def test_what_libmadam_accepts_is_accepted(call, capsys):
+    data, _ = random_data()
+    plain = arguments(data)
+    expected = call(plain, kfilter=True)
+    spare = {name: np.tile(plain[name], 2) for name in ("weights", "npsd", "psdstarts", "psdvals")}
+    at_zero = {
+        "psdfreqs": np.append(0, plain["psdfreqs"]),
+        "psdvals": np.insert(plain["psdvals"].reshape(4, -1), 0, np.inf, axis=1),
+    }
+    for changes, warning in ((spare, "first 4"), ({"periods": plain["periods"][1:]}, "start with 0"), (at_zero, "")):
+        assert_close(call(plain | changes, kfilter=True), expected)
+        assert warning in capsys.readouterr().err
+    comments = {"base_first": 3, "nshort": "7 # later", "kfilter": "T ! prior", "file_root": "!m  # root"}
+    assert_close(call(plain, **comments), expected)
+    assert_close(call(plain, kfilter=True, mode_detweight=2), expected)
+    assert "no two detectors share a horn" in capsys.readouterr().err
+    unused = {"psdfreqs": np.zeros(3), "psdvals": np.full(5, np.nan), "psdstarts": [9, 1]}
+    assert_close(call(plain | unused, base_first=-1), dense.solve(data, None)[2])
+
+
+def test_psds_out_of_order_and_without_power(call, capsys):
+    data, _ = random_data()
+    table, spectrum = total_psd(1.0, knee(1, 0.05, -2))
+    psds = {"npsd": [3, 1, 1, 1], "psdstarts": [310, 0, 130, 0, 0, 0], "psdvals": np.outer([1, 1, 0, 1, 1, 1], table)}
+    sky = call(arguments(data) | psds, kfilter=True)
+    data.pixels[0, 130:310] = -1
+    assert_close(sky, dense.solve(data, 7, spectra=[spectrum] * 4, span="period")[2])
+    assert "'d0' has a PSD without any power" in capsys.readouterr().err
+    with pytest.raises(InputError, match="no weight"):
+        call(arguments(data) | psds | {"psdvals": 0 * psds["psdvals"]}, kfilter=True)
+
+
+def test_the_monopole_rule_holds_for_any_weights_and_spares_q(call, capsys):
+    data, _ = random_data()
+    data.weights[..., 1:] *= 1.01
+    spectra = [total_psd(1.0, knee(1, 0.05, -2))[1]] * 4
+    assert_close(call(arguments(data), kfilter=True), dense.solve(data, 7, spectra=spectra, span="period")[2])
+    data.weights = data.weights[..., 1:]
+    assert_close(call(arguments(data), rm_monopole=True), dense.solve(data, 7)[2])
+    assert "rm_monopole has no effect" in capsys.readouterr().err

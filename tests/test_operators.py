@@ -6,29 +6,19 @@ import pytest
 from dense import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
-from mpi4py import MPI
-from scipy.linalg import toeplitz
-from scipy.signal import fftconvolve
 
 from madam import buffers
-from madam.destripe import fft, pixel_matrices
+from madam.destripe import pixel_matrices
 from madam.destripe.baselines import BaselineGrid
 from madam.destripe.packed_pointing import PackedPointing, Packing
-from madam.destripe.pieces import PIECE
 from madam.destripe.pixel_matrices import Criterion, PixelRule
-from madam.destripe.prior import Prior
-from madam.destripe.prior_kernel import NoiseModel, baseline_spectrum, prior_taps
+from madam.destripe.prior import fft
 from madam.destripe.samples import Chunk, Samples, weight_rows
-from madam.destripe.smoother import Smoother, fit_exponentials
 from madam.parallel.layout import even_cuts
-from madam.parallel.team import Team
-from madam.parallel.workers import Workers
 from madam.pointing import healpix
 from madam.pointing.frames import TO_GALACTIC
-from madam.spectra import KneeSpectrum
 
 SEEDS = st.integers(0, 2**32)
-WORKERS = {count: Workers(count) for count in (1, 3)}
 
 
 @given(SEEDS, st.integers(0, 13), st.integers(1, 3000), st.sampled_from([None, "E", "C"]))
@@ -61,59 +51,6 @@ def test_fft_convolution(seed, least):
     fft.convolve(data.reshape(-1), *fft.plan(size)[:2], np.array([fft.filter_for(each, size) for each in taps]), lanes)
     assert size >= least
     assert_close(data, expected, 1e-13)
-
-
-def make_pieces(sizes, models=1):
-    edges = np.cumsum([0, *sizes])
-    return np.array(
-        [(0, a, b, k % models) for k, (a, b) in enumerate(zip(edges, edges[1:], strict=False))], PIECE
-    ), edges
-
-
-@given(
-    SEEDS,
-    st.lists(st.integers(1, 40) | st.integers(1, 30_000), min_size=1, max_size=20),
-    st.lists(st.integers(1, 1500), min_size=1, max_size=3),
-    st.sampled_from([1, 3]),
-)
-def test_prior_is_the_centred_convolution(seed, sizes, reaches, threads):
-    random, (pieces, edges) = np.random.default_rng(seed), make_pieces(sizes, len(reaches))
-    taps = [random.normal(size=reach) for reach in reaches]
-    (values, diagonal) = random.normal(size=(2, edges[-1]))
-    out = np.empty(edges[-1])
-    Prior(pieces, taps, 1, Team(MPI.COMM_SELF), edges[[0, -1]], WORKERS[threads]).apply(diagonal, values, out)
-    for _, start, stop, model in pieces:
-        own = values[start:stop]
-        filtered = fftconvolve(own - own.mean(), np.concatenate([taps[model][:0:-1], taps[model]]), "same")
-        np.testing.assert_allclose(out[start:stop], filtered - filtered.mean() + diagonal[start:stop] * own, atol=1e-9)
-
-
-@pytest.mark.parametrize("slope", [-0.7, -1.0, -1.7, -2.5])
-def test_the_cut_kernel_keeps_its_response(slope):
-    spectrum = KneeSpectrum(1.0, 0.05, slope, 1e-5)
-    taps = prior_taps(NoiseModel(spectrum, 0.625), 0.625, 10**7, 1e-3)
-    response = (2 * np.fft.rfft(taps, 1 << 19).real - taps[0])[1:]
-    exact = 1 / baseline_spectrum(spectrum, 0.625, np.fft.rfftfreq(1 << 19)[1:])
-    assert 1024 < taps.size < 33_000 and response.min() >= -1e-9
-    assert np.abs(response - exact).max() < 3e-3 * 0.625
-
-
-@pytest.mark.parametrize("slope", [-1.0, -1.7])
-def test_the_preconditioner_nearly_inverts_the_baseline_terms(slope):
-    (pieces, edges), random = make_pieces([150, 7, 43]), np.random.default_rng(0)
-    taps = prior_taps(NoiseModel(KneeSpectrum(1.0, 0.05, slope, 1e-5), 1.0), 1.0, 150, 1e-4)
-    normals = random.choice([0, 0.5, 1.0], (1, edges[-1]), p=[0.1, 0.1, 0.8])
-    terms = np.diag(normals[0])
-    for _, start, stop, _ in pieces:
-        centring = np.eye(stop - start) - 1 / (stop - start)
-        terms[start:stop, start:stop] += centring @ toeplitz(taps[: stop - start]) @ centring
-    smoother, inverse = Smoother(normals, pieces, [fit_exponentials(taps, 1.0)], WORKERS[3]), np.zeros_like(terms)
-    products = [smoother.apply(unit, row) for unit, row in zip(np.eye(edges[-1]), inverse, strict=True)]
-    np.testing.assert_allclose(products, np.diag(inverse), rtol=1e-10)
-    np.testing.assert_allclose(inverse, inverse.T, atol=1e-12)
-    eigenvalues = np.linalg.eigvals(inverse @ terms).real
-    assert np.percentile(np.abs(eigenvalues - 1), 90) < 0.08
-    assert eigenvalues.min() > 0.5 and eigenvalues.max() < 2  # the ends of the pieces are only roughly right
 
 
 @given(

@@ -236,3 +236,28 @@ def test_a_summary_of_format_version_1_still_repeats_its_run_and_reports(survey,
     (survey.folder / "old.yaml").replace(survey.folder / "out/old.yaml")
     assert survey.command("report", "out/old.yaml")[0] == 0
     assert 'alt="Destriped map"' in (survey.folder / "out/old_report.html").read_text()
+
+
+def test_a_checkpoint_and_a_summary_from_before_prior_ends_stay_pinned(survey):
+    pinned = dense.solve(survey.data, 7, spectra=survey.spectra, ends="pinned")[2]
+    (survey.folder / "out/map.checkpoint").mkdir(parents=True)
+    stored = (STORED / "checkpoint-v1-prior.fits").read_bytes()
+    (survey.folder / "out/map.checkpoint/state-main.fits").write_bytes(stored)
+    assert "prior_ends was pinned" in survey.refusal(kfilter="T", prior_ends="free")
+    assert "Resuming after step 4" in survey.command("run.par", "--set=kfilter=T")[1]
+    assert_close(read_map(survey.folder / "out/map.fits"), pinned)
+    assert_close(survey.run("out/map_summary.yaml"), pinned)
+    (survey.folder / "old.yaml").write_text(
+        (STORED / "summary-v1.yaml").read_text().replace("/data", str(survey.folder))
+    )
+    assert_close(survey.run("old.yaml", kfilter="T"), pinned)
+    assert_close(survey.run(kfilter="T"), dense.solve(survey.data, 7, spectra=survey.spectra, ends="free")[2])
+
+
+def test_baselines_dropped_from_the_first_destriping_stay_out_of_the_second(survey):
+    sky = np.cos(np.arange(12.0))
+    survey.data.signal[:] = sky[survey.data.pixels] + np.random.default_rng(0).normal(size=(4, 42)).repeat(10, axis=1)
+    survey.data.signal[:, 33:40] = np.nan
+    survey.write_tod()
+    found = survey.run(base_first=10, noloops_time=2, base_second=50, good_baseline_fraction=0.5, temperature_only="T")
+    assert np.std(found[0] - sky) < 1e-6

@@ -136,3 +136,26 @@ def test_attitude_at_another_step_is_noticed(tmp_path):
     assert "covers 200 s, and the TOD only 98 s" in survey.command("run.par")[1]
     write(tmp_path / "q.fits", table(TIME=np.arange(200) / 2, QX=x, QY=y, QZ=z, QW=w))
     assert "Set satellite_step" in survey.refusal()
+
+
+@pytest.mark.parametrize("attitude_spans_gap", [True, False])
+def test_the_attitude_follows_gaps_in_time(tmp_path, capsys, attitude_spans_gap):
+    def frames(times):
+        return Rotation.from_euler("ZX", times[:, None] * [0.003, 2 * np.pi / 60])
+
+    sky, seconds = np.cos(np.arange(48.0)), np.arange(416.0 if attitude_spans_gap else 401.0)
+    write(tmp_path / "a.fits", table(**dict(zip(("QX", "QY", "QZ", "QW"), frames(seconds).as_quat().T, strict=True))))
+    for k, start in enumerate((0.0, 215.0)):
+        times = (start if attitude_spans_gap else 200 * k) + np.arange(1000) / 5
+        theta, phi, _ = angles_of(frames(times) * detector_frame(85, 0, 0, 0))
+        write(tmp_path / f"t{k}.fits", table(signal=sky[healpy.ang2pix(2, theta, phi, nest=True)]), TIME0=start)
+    dataset = {
+        "fsample": 5,
+        "folder": tmp_path,
+        "detectors": [{"name": "a", "sigma": 1, "pol": False}],
+        "satellite": {"file": "a.fits", "boresight_angle": 85},
+        "components": [{"name": "sky", "files": "t*.fits"}],
+    }
+    result = madam.run(dataset=dataset, nside_map=2, kfirst=False, keep="maps", info=0)
+    assert result.hits.sum() == 2000 and np.abs(result.binned[0] - sky)[result.hits > 0].max() < 0.05
+    assert ("too short to span" in capsys.readouterr().err) != attitude_spans_gap

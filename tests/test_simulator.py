@@ -10,11 +10,11 @@ from scipy import stats
 
 import madam
 from madam import analysis
-from madam.destripe.prior_kernel import baseline_spectrum
+from madam.destripe.prior.taps import baseline_spectrum
+from madam.noise.spectra import KneeSpectrum
 from madam.simulate.noise import NoiseMaker
 from madam.simulate.survey import read_survey
 from madam.sources.simulated import SimulatedSource
-from madam.spectra import KneeSpectrum
 
 TINY = {"scale": 64, "periods": 48, "period_seconds": 600}
 SOURCE = SimulatedSource(read_survey(TINY | {"gaps": 0.1, "hwp_hz": 0.13, "fsample": 7.3}))

@@ -262,9 +262,11 @@ def parse(path):
             resolved.dataset and read_dataset(resolved.dataset),
             resolved.simulator and read_survey(resolved.simulator),
         )
-    return {"a.sim": read_simulation_file, "periods": read_periods, "spectra": lambda path: read_spectra(path, ["a"])}[
-        path.name
-    ](path)
+    return {
+        "a.sim": read_simulation_file,
+        "periods": read_periods,
+        "spectra": lambda path: read_spectra(path, ["a"], 1.0),
+    }[path.name](path)
 
 
 @pytest.fixture(scope="module")

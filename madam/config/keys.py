@@ -111,6 +111,12 @@ class Settings:
         "The prior runs along the whole timeline, or within each period.",
         default_text="stream; period in a libmadam call",
     )
+    prior_ends: str = destriping(
+        None,
+        _one_of("free", "pinned"),
+        "The ends of each piece of the prior are free, or pulled to its mean as in libmadam.",
+        default_text="free with `stream`; pinned with `period`",
+    )
     file_spectrum: Path | None = destriping(
         None, FILE, "Tabulated noise spectra and sigmas for the prior, instead of the knee model."
     )
@@ -257,6 +263,7 @@ class Settings:
         default_text="`<first output>.checkpoint`",
     )
 
+    working_directory: Path = Path()  # where a simulation file's relative paths start; a summary brings its own
     notes: tuple[str, ...] = ()  # about the keys given, for the log
     doubts: tuple[str, ...] = ()  # warnings
     derived: tuple[str, ...] = field(default=(), compare=False)  # keys whose values follow from others

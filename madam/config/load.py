@@ -16,6 +16,7 @@ from madam.errors import InputError, Problems
 from madam.limits import MAX_PARAMETER_BYTES
 
 SUMMARY_VERSION = 1
+_REPEATED = "(summary)"  # marks the entries of a summary, with the working directory of its run
 _WITHOUT_EFFECT = {key for keys in NO_EFFECT.values() for key in keys}
 
 
@@ -38,20 +39,27 @@ def read_summary(path: Path) -> Any:
     return content
 
 
+def _from_summary(path: Path, summary: Any) -> list[Entry]:
+    settings = summary.get("settings")
+    if not isinstance(settings, yaml_file.Mapping):
+        raise InputError(f"{path}: this summary has no settings.")
+    derived = summary.get("derived") or ()  # left out, so that they follow an override
+    entries = [
+        Entry(key, value, settings.where[key], path.parent) for key, value in settings.items() if key not in derived
+    ]
+    if "prior_ends" not in settings:  # older than the key
+        entries.append(Entry("prior_ends", "pinned", str(path)))
+    return [*entries, Entry(_REPEATED, summary.get("working_directory") or "", str(path))]
+
+
 def from_file(path: Path) -> list[Entry]:
     """A parameter file, its YAML form, or the summary of an earlier run."""
     path = text.locate(path, None)
     if path.suffix.lower() in (".yaml", ".yml"):
         content = read_summary(path)
-        derived = content.get("derived") if "madam_summary" in content else None  # so that they follow an override
-        content = content.get("settings") if "madam_summary" in content else content
-        if not isinstance(content, yaml_file.Mapping):
-            raise InputError(f"{path}: this summary has no settings.")
-        return [
-            Entry(key, value, content.where[key], path.parent)
-            for key, value in content.items()
-            if key not in (derived or ())
-        ]
+        if "madam_summary" in content:
+            return _from_summary(path, content)
+        return [Entry(key, value, content.where[key], path.parent) for key, value in content.items()]
     problems, entries = Problems(), []
     for line in text.lines(path, MAX_PARAMETER_BYTES):
         with problems.collect():
@@ -83,6 +91,28 @@ def from_mapping(mapping: Mapping[str, Any], where: str) -> list[Entry]:
     return [Entry(str(key).strip().lower(), plain(value), where) for key, value in mapping.items()]
 
 
+def from_libmadam(pars: Mapping[str, Any]) -> list[Entry]:
+    """As libmadam reads them: # starts a comment, a negative base_first is a period, and the later alias counts."""
+
+    def uncommented(name: str, value: Any) -> Any:
+        if isinstance(value, (list, tuple)):
+            return [uncommented(name, each) for each in value]
+        is_text = name in KEYS and KEYS[name].kind.startswith(("file", "folder", "text", "name"))
+        comment = r"(^|\s)#|#(\s|$)" if is_text else "[#!]"  # a # within a path or a name stays
+        return re.split(comment, value)[0].strip() if isinstance(value, str) else value
+
+    entries: dict[str, Entry] = {}
+    for entry in from_mapping(pars, "pars"):
+        name = "detector" if entry.key.startswith("detector") else ALIASES.get(entry.key, entry.key)
+        value = uncommented(name, entry.value)
+        if name == "base_first" and re.fullmatch(r"-[0-9.]+", str(value)):
+            value = "period"
+        unset = isinstance(value, str) and not value
+        if not name.startswith("#") and not (unset and name in entries):
+            entries[name] = replace(entry, key="detector" if name == "detector" else entry.key, value=value)
+    return list(entries.values())
+
+
 def _identify(entry: Entry) -> tuple[str, int | None]:
     """The key's name in the table, and its number if it has one."""
     numbered = re.fullmatch(r"([a-z]+)_?([0-9]{1,9})", entry.key)
@@ -97,6 +127,15 @@ def _identify(entry: Entry) -> tuple[str, int | None]:
     )
 
 
+def _absolute_folders(given: Any, beside: Path | None) -> Any:
+    """From the working directory, then from beside the file that names them. A summary can then repeat the run."""
+    names = given if isinstance(given, (list, tuple)) else [given]
+    if not all(isinstance(name, (str, os.PathLike)) for name in names):
+        return given  # the section's reader says what is wrong
+    expanded = [os.path.expanduser(os.path.expandvars(name)) for name in names]
+    return list(dict.fromkeys(os.path.abspath(Path(base, name)) for base in (".", beside or ".") for name in expanded))
+
+
 def _parse(name: str, value: Any, entry: Entry) -> Any:
     key = KEYS[name]
     if key.shape == "section":
@@ -105,9 +144,9 @@ def _parse(name: str, value: Any, entry: Entry) -> Any:
         if not isinstance(value, dict):
             path = text.locate(parsed(Path, value, entry.where, name), folder)
             section, folder = yaml_file.read_mapping(path), path.parent
-        if name == "dataset" and not section.get("folder"):
+        if name == "dataset":
             section = copy.copy(section)
-            section["folder"] = [os.getcwd(), os.path.abspath(folder or ".")]
+            section["folder"] = _absolute_folders(section.get("folder") or ".", folder)
         return section
     if name == "realisation" and isinstance(value, (list, tuple)):
         value = ",".join(map(str, value))
@@ -166,7 +205,8 @@ class _Collector:
         elif "." in name:
             section, _, inner = name.partition(".")
             claim(None, entry.value)
-            self.values[section] = {**(self.values.get(section) or {}), inner: entry.value}
+            value = _absolute_folders(entry.value or ".", entry.folder) if name == "dataset.folder" else entry.value
+            self.values[section] = {**(self.values.get(section) or {}), inner: value}
         elif KEYS[name].shape in ("one", "section"):
             value = None if unset else _parse(name, entry.value, entry)
             claim(None, value)
@@ -193,13 +233,25 @@ class _Collector:
         return result
 
 
+def _has_relative_folder(entries: Sequence[Entry]) -> bool:
+    """Only summaries from before `working_directory` can."""
+    given = next((entry.value.get("folder") for entry in entries if entry.key == "dataset" and entry.value), None)
+    return not all(os.path.isabs(str(name)) for name in (given if isinstance(given, list) else [given or "/"]))
+
+
 def load(dialect: Dialect, *layers: Sequence[Entry]) -> Settings:
     problems, collector = Problems(), _Collector()
     for layer in layers:
-        collector.add_layer(layer, problems)
+        collector.add_layer([entry for entry in layer if entry.key != _REPEATED], problems)
     problems.raise_any()
     settings = resolve(collector.given(), collector.where, list(collector.without_effect), dialect)
-    return replace(settings, doubts=tuple(filter(None, collector.doubts.values())))
+    doubts = [*settings.doubts, *filter(None, collector.doubts.values())]
+    directory = Path()
+    for entry in (entry for layer in layers for entry in layer if entry.key == _REPEATED):
+        directory = Path(str(entry.value))
+        if not entry.value and _has_relative_folder(layers[0]):
+            doubts.append(f"{entry.where} has a relative dataset.folder. Repeat it from the folder where it was made.")
+    return replace(settings, doubts=tuple(doubts), working_directory=directory)
 
 
 def as_plain(settings: Settings) -> dict[str, Any]:

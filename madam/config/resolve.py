@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from madam.config.idle import idle_keys
 from madam.config.keys import Settings
 from madam.config.values import Length
 from madam.errors import Problems
@@ -55,8 +56,9 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     for key in {"arrays": _FILE_KEYS, "libmadam": (*_FILE_KEYS, "to_galactic")}.get(dialect, ()):
         if given.get(key):
             refuse(key, f"{key} applies to files, and this call passes arrays. Remove it.")
-    derived = tuple(key for key in ("nside_cross", "ksecond") if key not in given)
+    derived = tuple(key for key in ("nside_cross", "ksecond", "prior_ends") if key not in given)
     given.setdefault("nside_cross", given.get("nside_map", Settings.nside_map))
+    given.setdefault("prior_ends", "pinned" if given.get("prior_span") == "period" else "free")
     given.setdefault("write_map", library or "file_root" in given)
     given.setdefault("ksecond", given.get("noloops_time", 1) > 1)
     given.setdefault("checkpoint", dialect == "command")
@@ -64,25 +66,16 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     if settings.pixlim_cross < 0:
         settings = replace(settings, pixlim_cross=settings.pixlim_map)
     if settings.nsubchunk < 2:
-        settings = replace(settings, nsubchunk=0, isubchunk=0)
+        settings = replace(settings, nsubchunk=0)
     _refuse_conflicts(settings, refuse)
     problems.raise_any()
 
     if without_effect:
         notes.append(f"These keys have no effect on the result: {', '.join(without_effect)}.")
-    idle = {
-        "with the prior": settings.kfilter and ("good_baseline_fraction", "diagfilter"),
-        "without the prior (kfilter = F)": not settings.kfilter and ("file_spectrum",),
-        "without destriping (kfirst = F)": not settings.kfirst
-        and ("kfilter", "file_inmask", "file_base", "write_base"),
-        "outside a libmadam call": not library and ("noise_weights_from_psd", "mcmode"),
-    }
-    for condition, keys in idle.items():
-        notes += [f"{key} has no effect {condition}." for key in keys or () if getattr(settings, key)]
-    sets = (*settings.detset, *settings.detset_nopol)
-    if not settings.bin_subsets and (any(s.detectors for s in sets) or any(s.spans for s in settings.survey)):
-        notes.append("Detector sets and surveys are mapped only with bin_subsets = T.")
-    return replace(settings, notes=tuple(notes), kfilter=settings.kfilter and settings.kfirst)
+    idle_notes, doubts = idle_keys(settings, library)
+    settings = replace(settings, notes=(*notes, *idle_notes), doubts=tuple(doubts))
+    isubchunk = settings.isubchunk if settings.nsubchunk else 0
+    return replace(settings, kfilter=settings.kfilter and settings.kfirst, isubchunk=isubchunk)
 
 
 def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
@@ -95,7 +88,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
             "kfilter",
             "the prior needs constant baselines. Set kfilter = F, or basis_order = 0 and basis_func = legendre.",
         )
-    if s.isubchunk > s.nsubchunk:
+    if s.isubchunk > s.nsubchunk > 0:
         refuse("isubchunk", f"isubchunk = {s.isubchunk} is above nsubchunk = {s.nsubchunk}. Lower it.")
     if s.nsubchunk and (s.mcmode or s.realisation):
         refuse("nsubchunk", "nsubchunk cannot be combined with Monte Carlo mode. Run them separately.")

@@ -118,14 +118,14 @@ def expand(name: str | Path) -> str:
     return expanded
 
 
-def locate(name: str | Path, folder: Path | None) -> Path:
+def locate(name: str | Path, folder: Path | None, working_directory: Path = Path()) -> Path:
     """From the working directory; where nothing is there, from the folder of the file that names it."""
     path = os.path.expanduser(os.path.expandvars(name))
-    for base in (Path(), folder or Path()):
+    for base in (working_directory, folder or working_directory):
         for form in (path, normal(path), unicodedata.normalize("NFD", path)):
             if os.path.exists(base / form) or os.path.exists(base / re.sub(r"\[[^\[\]/]+\]$", "", form)):  # file[hdu]
                 return base / form
-    return Path(path)
+    return working_directory / path
 
 
 def shadowed(name: str | Path, folder: Path | None) -> str | None:

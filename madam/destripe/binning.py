@@ -6,10 +6,10 @@ matrices and of maps are padded to 8 and 4 values, so that one vector operation 
 
 import numpy as np
 
-from madam.compiled import kernel
+from madam.compiled import kernel, summing_kernel
 from madam.destripe.baselines import Basis
 from madam.destripe.samples import QUANTA, Samples
-from madam.simd import lane, load4, load8, load_integers4, prefetch, splat4, store, vector
+from madam.simd import lane, load4, load8, load_integers4, prefer_wide_vectors, prefetch, splat4, store, vector, where
 
 AHEAD = np.uint64(24)  # samples between fetching a pixel and using it
 
@@ -180,3 +180,21 @@ def add_baseline_sums(
     if normals is not None:
         for order in range(basis.size):
             normals[detector, own, order] += weight * np.add.reduceat(functions * functions[:, [order]], starts)
+
+
+@summing_kernel
+def _sum_of_squares(pixels: np.ndarray, shift: int, excluded: np.ndarray | None, signal: np.ndarray) -> float:
+    prefer_wide_vectors()
+    total = 0.0
+    for i in range(pixels.size):
+        used = pixels[i] >= 0
+        if excluded is not None:
+            used = used and not excluded[np.uint64(pixels[i] >> shift)]
+        total += where(used, signal[i] * signal[i], 0.0)
+    return total
+
+
+def signal_energy(samples: Samples, shift: int, excluded: np.ndarray | None) -> float:
+    """yᵀC⁻¹y, leaving out the samples of excluded pixels."""
+    weighted = zip(samples.chunk.weights, samples.signals, strict=True)
+    return sum(weight * _sum_of_squares(samples.pixels, shift, excluded, signal) for weight, signal in weighted)

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients on vectors spread over ranks. It knows only operators."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -8,6 +9,7 @@ import numpy as np
 
 from madam import buffers
 from madam.compiled import kernel, summing_kernel
+from madam.destripe.convergence import DOMINANT, Limits
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 
@@ -20,22 +22,21 @@ class Operator(Protocol):
         """out ≈ A⁻¹ values; returns this rank's values · out."""
 
 
-@dataclass(frozen=True)
-class Limits:
-    ratio: float  # of r · r to b · b
-    min_steps: int
-    max_steps: int
-    floor: float = 0.0  # an r · r that is only rounding error; below it CG would chase the null space
-
-
 @dataclass
 class State:
-    """Everything needed to go on from a step."""
+    """The first three are all that is needed to go on from a step."""
 
     solution: np.ndarray
     direction: np.ndarray | None = None
     history: list[float] = field(default_factory=list)  # r · r / b · b after each step
+    holds_offsets: bool = False  # a start from the data's offsets, to be dropped if it does not explain them
     converged: bool = False
+    broke_down: bool = False  # a direction had no curvature
+    limit: float = 0.0  # the r · r / b · b that counts as converged
+    alphas: list[float] = field(default_factory=list)  # CG's coefficients, since it last started
+    betas: list[float] = field(default_factory=list)
+    noise_level: float = 1.0  # the variance left in the data, over the stated one
+    rz: float = 0.0  # r · (preconditioned r), before the last step
 
 
 @summing_kernel
@@ -92,18 +93,28 @@ def solve(
     state = start or State(buffers.zeros(r.size))
     x, work = state.solution, buffers.zeros(r.size)  # `work` is A p and the preconditioned residual in turn
     bb = rr = vectors.dot(r, r)
+    misfit, without_offsets = limits.scales.misfit, math.inf  # CG minimises this χ²
+    if limits.nothing_to_solve(bb):
+        x[:], state.converged, state.limit = 0, True, limits.ratio
+        return state
     if start:
         operator.apply(x, work)
-        rr = vectors.subtract(r, 1.0, work)
+        from_start = misfit - 2 * vectors.dot(x, r) + vectors.dot(x, work)
+        if state.holds_offsets and DOMINANT * from_start > misfit:
+            x[:], state.holds_offsets = 0, False
+        else:
+            rr, misfit = vectors.subtract(r, 1.0, work), from_start
+            without_offsets = rr if state.holds_offsets else math.inf
 
     def finished(min_steps: int) -> bool:
-        state.converged = rr <= limits.floor or rr < limits.ratio * bb
-        steps = len(state.history)
-        return rr <= limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
+        threshold = max(limits.ratio * limits.reference(bb, misfit, without_offsets), limits.floor)
+        state.converged, state.limit = rr < threshold, threshold / bb
+        state.noise_level, steps = limits.scales.noise_level(misfit), len(state.history)
+        return rr < limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
 
     if finished(0 if start else limits.min_steps):
         return state
-    rz = descent = vectors.team.sum(operator.precondition(r, work))
+    state.rz = descent = vectors.team.sum(operator.precondition(r, work))
     if state.direction is None:
         state.direction = buffers.zeros(r.size)
         state.direction[:] = work
@@ -114,16 +125,19 @@ def solve(
         operator.apply(p, work)
         curvature = vectors.dot(p, work)
         if not curvature > 0:  # only rounding error in the null space is left
+            state.broke_down = not state.converged
             return state
         alpha = descent / curvature
-        rr = vectors.subtract(r, alpha, work)
-        state.history.append(rr / bb if bb else 0.0)
+        rr, misfit = vectors.subtract(r, alpha, work), misfit - alpha * descent
+        state.history.append(rr / bb)
+        state.alphas.append(state.rz / curvature)
         if finished(limits.min_steps):
             vectors.advance(x, alpha, p, 0.0, work)
             state.direction = None
             after_step(state)
             return state
         descent = vectors.team.sum(operator.precondition(r, work))
-        vectors.advance(x, alpha, p, descent / rz, work)
-        rz = descent
+        state.betas.append(descent / state.rz)
+        vectors.advance(x, alpha, p, state.betas[-1], work)
+        state.rz = descent
         after_step(state)

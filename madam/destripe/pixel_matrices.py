@@ -81,7 +81,8 @@ def _invert_by_eigenvalues(full: np.ndarray, rule: PixelRule) -> tuple[np.ndarra
     nnz = full.shape[1]
     each = np.arange(nnz)
     diagonal = full[:, each, each]
-    judged = diagonal > 0 if rule.incomplete else np.ones(diagonal.shape, bool)
+    measured = diagonal > SINGULAR * diagonal.max(axis=1, keepdims=True)  # a weight of sin π is not quite zero
+    judged = measured if rule.incomplete else np.ones(diagonal.shape, bool)
     apart = np.zeros(len(full), bool)
     if rule.decouple:
         apart = np.all(full[:, 0, 1:] ** 2 <= DECOUPLED**2 * diagonal[:, :1] * diagonal[:, 1:], axis=1)

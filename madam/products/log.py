@@ -52,6 +52,8 @@ class Log:
             _write(sys.stdout, text + "\n")
 
     def warn(self, text: str) -> None:
+        if text in self.warnings:
+            return
         self.warnings.append(text)
         if self._speaks:
             self._clear()

@@ -29,6 +29,7 @@ class Tag:
     survey: str = ""
     part: int = 0  # of `nsubchunk`; 0 is the whole period
     realisation: int | None = None
+    own_flags: bool = False  # this realisation cannot share the first one's hits and matrices
 
     @property
     def label(self) -> str:
@@ -58,7 +59,9 @@ class Names:
         after = [
             detector.replace("/", "-"),
             f"sub{tag.part:0{width}d}of{parts}" if tag.part else "",
-            "" if tag.realisation is None or kind in OF_POINTING else f"mc{tag.realisation:04d}",
+            ""
+            if tag.realisation is None or (kind in OF_POINTING and not tag.own_flags)
+            else f"mc{tag.realisation:04d}",
         ]
         if given:
             suffix = Path(given).suffix

@@ -87,17 +87,17 @@ def weighted_pointing(pixels: np.ndarray, weights: np.ndarray, nnz: int, name: s
     return Pointing(pixels) if nnz == 1 else Pointing(pixels, weights=weights.astype(float))
 
 
-def period_edges(starts: Sequence[int] | np.ndarray, samples: int) -> np.ndarray:
+def period_edges(starts: np.ndarray, samples: int, doubt: Callable[[str, str], None]) -> np.ndarray:
     """From the index of each period's first sample. Empty periods are dropped."""
-    given = np.asarray(starts).reshape(-1)
     if samples == 0:
         return np.zeros(1, np.int64)
-    numeric = given.size > 0 and given.dtype.kind in "iuf"
-    if not numeric or given[0] != 0 or np.any(given[1:] < given[:-1]) or given[-1] > samples or np.any(given % 1 != 0):
+    if not np.all((starts >= 0) & (starts <= samples) & (starts % 1 == 0)) or np.any(starts[1:] < starts[:-1]):
         raise InputError(
             f"periods must hold the index of each period's first sample, rising from 0 to at most {samples}."
         )
-    return np.unique(np.append(given.astype(np.int64), samples))
+    if not starts.size or starts[0]:
+        doubt("periods", "periods does not start with 0. The samples before its first entry are one more period.")
+    return np.unique(np.concatenate([[0], starts.astype(np.int64), [samples]]))
 
 
 class ArraySource(Source):

@@ -7,6 +7,7 @@ import numpy as np
 
 from madam.errors import InputError
 from madam.pointing.satellite import Attitude
+from madam.sources.clock import Clock
 from madam.sources.description import Satellite
 from madam.sources.fits_data import TableReader
 from madam.sources.fits_headers import DTYPES, Column, Table, find_table, frame_in
@@ -58,28 +59,39 @@ class AttitudeTable:
 
         return Rotation.from_matrix(matrices).as_quat()
 
-    def attitude(self, fsample: float, edges: np.ndarray) -> Attitude:
+    def covers(self, seconds: float) -> bool:
+        """From the first sample on."""
+        needed = seconds if self.periods is None else min(seconds, self.periods[-1, 1])
+        return self.first_time <= self.step and needed <= self.first_time + (self.rows + 0.5) * self.step
+
+    def attitude(self, clock: Clock, edges: np.ndarray) -> Attitude:
         """A quaternion table may jump at the samples `edges`; a LevelS file has its own periods."""
-        times = np.stack([edges[:-1], edges[1:]], 1) / fsample if self.periods is None else self.periods
-        starts, stops = np.ceil(times * fsample - 1e-6).astype(np.int64).T
+        if not self.covers(clock.end):
+            raise InputError(
+                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, "
+                f"and the TOD 0 to {clock.end:g} s. Check fsample, satellite_step and satellite_start."
+            )
+        times = self.periods
+        if times is None:
+            times = np.stack([clock.times_of(edges[:-1]), clock.times_of(edges[1:] - 1) + 1 / clock.fsample], 1)
         first, last = np.ceil((times - self.first_time) / self.step - 1e-9).astype(np.int64).T
         if self.periods is None:  # the rows outside the two ends belong to no other stretch
             first[0], last[-1] = 0, self.rows
         first, last = np.clip(first, 0, self.rows), np.clip(last, 0, self.rows)
-        needed = min(edges[-1], stops[-1]) / fsample
-        if self.first_time > self.step or needed > self.first_time + (self.rows + 0.5) * self.step:
-            raise InputError(
-                f"{self.table} covers {self.first_time:g} to {self.first_time + (self.rows - 1) * self.step:g} s, "
-                f"and the TOD 0 to {needed:g} s. Check fsample, satellite_step and satellite_start."
-            )
-        used = (last - first >= 2) & (stops > starts)
-        starts, stops, first, last = starts[used], stops[used], first[used], last[used]
-        offsets, reader = (starts / fsample - self.first_time) / self.step - first, TableReader()
+
+        # A gap in time cuts a stretch in two, which share its rows.
+        opening, closing = clock.samples_at(times).T
+        cuts = np.unique(np.concatenate([opening, closing, clock.starts]))
+        starts, stops = cuts[:-1], cuts[1:]
+        within = np.searchsorted(opening, starts, "right") - 1
+        used = (starts < closing[within]) & (last - first >= 2)[within]
+        starts, stops, first, last = starts[used], stops[used], first[within[used]], last[within[used]]
+        offsets, reader = (clock.times_of(starts) - self.first_time) / self.step - first, TableReader()
 
         def read(stretch: int, low: int, high: int) -> np.ndarray:
             return self._quaternions(reader, int(first[stretch]) + low, int(first[stretch]) + high)
 
-        return Attitude(starts, stops, offsets, last - first, 1 / (fsample * self.step), read)
+        return Attitude(starts, stops, offsets, last - first, 1 / (clock.fsample * self.step), read)
 
 
 def _check_step(table: Table, clock: list[Column], step: float) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.noise.spectra import Spectrum
 from madam.parallel.team import Team
 from madam.products.headers import Card
-from madam.spectra import Spectrum
 
 TodWriter = Callable[[int, int, np.ndarray], None]  # detector, first sample, values
 
@@ -57,6 +57,7 @@ class Source(ABC):
     nnz: int  # map components: 1 or 3, or any number with `Pointing.weights`
     detectors: Sequence[Detector]
     period_edges: np.ndarray  # int64 (periods + 1,), strictly increasing from 0 to the sample count
+    listed_period_edges: np.ndarray | None = None  # with the empty periods too, which start_time counts
     breaks: Sequence[int] = ()  # samples that do not follow the one before in time; the prior stops there
     opposite_pairs: Sequence[tuple[int, int]] = ()  # known to share pixels, with opposite q and u
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own

@@ -12,7 +12,7 @@ from madam.config.keys import Settings
 from madam.errors import InputError
 from madam.sources import arrays
 from madam.sources.base import Detector, Pointing
-from madam.sources.psds import numbers
+from madam.sources.numeric import numbers
 
 LEAST_GOOD = 1e-3  # a period with a smaller fraction of good samples is dropped
 PIECE = 1 << 16
@@ -28,10 +28,6 @@ class CallArrays:
     @property
     def nnz(self) -> int:
         return self.weights.shape[2]
-
-
-def period_edges(periods: Any, samples: int) -> np.ndarray:
-    return arrays.period_edges(numbers("periods", periods), samples)
 
 
 def check(

@@ -9,10 +9,10 @@ from madam.config import text, values
 from madam.config.keys import Settings
 from madam.config.sections import parsed
 from madam.errors import InputError, Problems
+from madam.noise.spectra import KneeSpectrum
 from madam.sources.base import Detector, Noise
 from madam.sources.fits_headers import split_hdu
 from madam.sources.spectrum_file import read_spectra
-from madam.spectra import KneeSpectrum
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,12 +22,11 @@ class FileName:
     columns: tuple[str, ...] = ()  # by name; otherwise by position
 
     @classmethod
-    def located(cls, directory: str, name: str, folder: Path | None, columns: tuple[str, ...] = ()) -> "FileName":
+    def located(cls, directory: str, name: str, folder: Path, working_directory: Path) -> "FileName":
         name, hdu = split_hdu(text.unquote(name))
         name = text.unquote(name)
-        return cls(
-            str(text.locate(name if name.startswith(("~", "$")) else Path(directory, name), folder)), hdu, columns
-        )
+        path = name if name.startswith(("~", "$")) else Path(directory, name)
+        return cls(str(text.locate(path, folder, working_directory)), hdu)
 
 
 @dataclass(frozen=True)
@@ -89,17 +88,19 @@ def _knee_noise(info: DetectorInfo, fsample: float, settings: Settings) -> Noise
         )
     if not settings.kfilter:
         return Noise(sigma)
-    if info.slope is not None and info.slope > 0:
+    if info.slope is not None and info.slope > 0 and info.fknee != 0:
         raise InputError(
             f"{start} has a positive slope, {info.slope:g}, and the prior needs a negative one. "
             "litebird_sim writes this, and also puts NET in µK√s where the white noise per sample belongs. "
             f"For its data in K, write slope {-info.slope:g} and sigma {sigma * 1e-6 * fsample**0.5:.6g}; "
             "or set kfilter = F."
         )
+    if info.fknee == 0:
+        return Noise(sigma, KneeSpectrum(sigma**2 / fsample, 0.0, -1.0))
     if not info.slope or info.slope < -10 or not info.fknee or info.fknee < 0 or (info.fmin or 0) < 0:
         raise InputError(
-            f"{start} needs a slope between -10 and 0 and a positive fknee for the prior. "
-            "Write them, give file_spectrum, or set kfilter = F."
+            f"{start} needs a slope between -10 and 0 and a positive fknee for the prior, or fknee = 0 if it has no "
+            "correlated noise. Write them, give file_spectrum, or set kfilter = F."
         )
     return Noise(sigma, KneeSpectrum(sigma**2 / fsample, info.fknee, info.slope, info.fmin or 0.0))
 
@@ -112,7 +113,7 @@ def with_noise(infos: list[DetectorInfo], fsample: float, settings: Settings, pr
     tabulated, detectors = None, []
     if settings.kfilter and settings.file_spectrum:
         with problems.collect():
-            tabulated = read_spectra(settings.file_spectrum, [info.name for info in infos])
+            tabulated = read_spectra(settings.file_spectrum, [info.name for info in infos], fsample)
         if tabulated is None:
             return []
     for info in infos:
@@ -149,4 +150,4 @@ def edges_of_periods(path: Path | None, sizes: list[int], samples: int) -> np.nd
         raise InputError(
             f"The periods in {path} add up to {sum(sizes)} samples, but a timeline has {samples}. Make them agree."
         )
-    return np.unique(np.cumsum([0, *sizes]))
+    return np.cumsum([0, *sizes])

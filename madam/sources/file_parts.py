@@ -142,18 +142,22 @@ def open_part(name: FileName, angles: int, default_unit: str) -> Part:
     )
 
 
-def starts_after(before: Part, after: Part, samples: int, fsample: float) -> bool:
-    """Does `after` start that many samples later than `before`? Yes, unless both have a TIME0 that says otherwise."""
+def seconds_between(before: Part, after: Part) -> list[float]:
+    """What the difference of their TIME0 may mean; nothing unless both have one."""
     if before.time is None or after.time is None:
-        return True
+        return []
     try:
-        gaps = [float(after.time) - float(before.time)]
-        if isinstance(after.time, str):  # an astropy time, perhaps in days
-            gaps.append(86400 * gaps[0])
+        difference = float(after.time) - float(before.time)
+        return [difference, 86400 * difference] if isinstance(after.time, str) else [difference]  # text may be in days
     except ValueError:
         try:
             first, second = (datetime.datetime.fromisoformat(str(each.time).strip()) for each in (before, after))
-            gaps = [(second - first).total_seconds()]
+            return [(second - first).total_seconds()]
         except (ValueError, TypeError):
-            return True
-    return any(abs(gap - samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)
+            return []
+
+
+def starts_after(before: Part, after: Part, samples: int, fsample: float) -> bool:
+    """Does `after` start that many samples later than `before`? Yes, unless both have a TIME0 that says otherwise."""
+    gaps = seconds_between(before, after)
+    return not gaps or any(abs(gap - samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)

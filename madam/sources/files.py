@@ -49,7 +49,8 @@ class FileSource(Source):
         self._inventory, self._infos, self._components = inventory, request.infos, request.components
         self._reader = TableReader()
         self.fsample, self.nnz, self.detectors = request.description.fsample, request.nnz, request.detectors
-        self.period_edges, self.breaks, self.unit = inventory.period_edges, inventory.breaks, inventory.unit
+        self.period_edges, self.listed_period_edges = np.unique(inventory.period_edges), inventory.period_edges
+        self.breaks, self.unit = inventory.breaks, inventory.unit
         self.doubts = doubts(inventory)
         self.opposite_pairs = orthogonal_pairs(self._infos)
         self._leaders = {second: first for first, second in self.opposite_pairs}
@@ -59,7 +60,7 @@ class FileSource(Source):
         self._attitude = None
         if request.attitude and (geometry := request.description.satellite):
             jumps = self.period_edges if settings.file_pntperiod else self.period_edges[[0, -1]]
-            self._attitude, self.recomputable = request.attitude.attitude(self.fsample, jumps), True
+            self._attitude, self.recomputable = request.attitude.attitude(inventory.clock, jumps), True
             places = ((geometry.positions[info.pointing], info.psi_pol) for info in self._infos)
             self._mounts = [
                 satellite.mount(geometry.boresight, phi, theta, psi + turn) for (phi, theta, psi), turn in places

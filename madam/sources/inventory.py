@@ -12,6 +12,7 @@ from madam.parallel.team import Team
 from madam.pointing.frames import FRAME_NAMES, frame_of
 from madam.sources.attitude_file import AttitudeTable, open_attitude
 from madam.sources.base import Detector
+from madam.sources.clock import Clock
 from madam.sources.dataset_section import read_dataset
 from madam.sources.description import (
     Description,
@@ -22,7 +23,7 @@ from madam.sources.description import (
     read_periods,
     with_noise,
 )
-from madam.sources.file_parts import Part, open_part, starts_after
+from madam.sources.file_parts import Part, open_part, seconds_between, starts_after
 from madam.sources.simulation_file import read_simulation_file
 
 Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector)
@@ -48,8 +49,9 @@ class Inventory:
     request: Request
     parts: dict[Key, list[Part]]
     file_edges: np.ndarray  # the first sample of each file, and the end
-    period_edges: np.ndarray
+    period_edges: np.ndarray  # with the empty periods
     breaks: list[int]
+    clock: Clock  # that the attitude is read by
     frame: str
     unit: str
 
@@ -60,7 +62,9 @@ def _title(key: Key) -> str:
 
 def _request(settings: Settings) -> Request:
     description = (
-        read_simulation_file(settings.simulation) if settings.simulation else read_dataset(settings.dataset or {})
+        read_simulation_file(settings.simulation, settings.working_directory)
+        if settings.simulation
+        else read_dataset(settings.dataset or {})
     )
     problems, origin, satellite = Problems(), description.origin, description.satellite
     by_name = {info.name: info for info in description.detectors}
@@ -154,13 +158,43 @@ def _agreed(named: dict[str, Part], what: str, remedy: str, problems: Problems) 
     return next(iter(named), "")
 
 
-def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray) -> np.ndarray:
+def _time_jumps(parts: dict[Key, list[Part]], file_edges: np.ndarray, fsample: float) -> dict[int, tuple[Part, Part]]:
+    """The samples at which a file does not start where the last ended, and those two files."""
+    jumps = {}
+    for own in parts.values():
+        filled = [(part, int(start)) for part, start in zip(own, file_edges, strict=False) if part.samples]
+        for (before, _), (after, start) in itertools.pairwise(filled):
+            if not starts_after(before, after, before.samples, fsample):
+                jumps[start] = before, after
+    return jumps
+
+
+def _attitude_clock(request: Request, jumps: dict[int, tuple[Part, Part]], samples: int) -> Clock:
+    """The files' own times, if the attitude is long enough to run on through their gaps."""
+    fsample, attitude = request.description.fsample, request.attitude
+    gapless = Clock(np.zeros(1, np.int64), np.zeros(1), samples, fsample)
+    if not attitude or not jumps:
+        return gapless
+    starts, gaps = np.array([0, *sorted(jumps)]), [0.0]
+    for before, after in map(jumps.__getitem__, starts[1:].tolist()):
+        missing = [each - before.samples / fsample for each in seconds_between(before, after)]
+        if max(missing) < 0:
+            raise InputError(
+                f"{after.table} has TIME0 = {after.time}, which is before the end of {before.table}, so its attitude "
+                "is unknown. List the files in time order, with TIME0 in seconds."
+            )
+        gaps.append(next(each for each in missing if each >= 0))
+    clock = Clock(starts, starts / fsample + np.cumsum(gaps), samples, fsample)
+    return clock if attitude.covers(clock.end) else gapless
+
+
+def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray, clock: Clock) -> np.ndarray:
     if request.period_sizes is not None:
         return edges_of_periods(settings.file_pntperiod, request.period_sizes, int(file_edges[-1]))
     if request.attitude and request.attitude.periods is not None:
-        starts = np.ceil(request.attitude.periods[:, 0] * request.description.fsample - 1e-6).astype(np.int64)
-        return np.unique(np.append(starts[starts < file_edges[-1]], file_edges[-1]))
-    return np.unique(file_edges)
+        starts = clock.samples_at(request.attitude.periods[:, 0])
+        return np.append(starts[starts < file_edges[-1]], file_edges[-1])
+    return file_edges
 
 
 def doubts(inventory: Inventory) -> list[str]:
@@ -174,7 +208,12 @@ def doubts(inventory: Inventory) -> list[str]:
             other = readers.setdefault((part.table.path, part.table.start, part.columns), key)
             if other != key and len(key) == 2 and part.samples:
                 found.setdefault(key[0], f"{part.table} is both {_title(other)} and {_title(key)}.")
-    attitude, seconds = inventory.request.attitude, inventory.file_edges[-1] / inventory.request.description.fsample
+    attitude, seconds = inventory.request.attitude, inventory.clock.end
+    if attitude and inventory.breaks and inventory.clock.starts.size == 1:
+        found["gaps"] = (
+            f"The files' TIME0 have gaps, and {attitude.table} is too short to span them. "
+            "It is read as if it left the same gaps out."
+        )
     if attitude and attitude.rows * attitude.step > 1.1 * seconds + 2 * attitude.step - attitude.first_time:
         covered = attitude.rows * attitude.step
         found["attitude"] = (
@@ -205,24 +244,19 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
     file_edges = np.cumsum([0, *(sizes or ())], dtype=np.int64)
     if sizes is not None:
         with problems.collect():
-            period_edges = _period_edges(settings, request, file_edges)
+            jumps = _time_jumps(parts, file_edges, request.description.fsample)
+            clock = _attitude_clock(request, jumps, int(file_edges[-1]))
+            period_edges = _period_edges(settings, request, file_edges, clock)
     problems.raise_any()
     if not file_edges[-1]:
         raise InputError(f"The files in {request.description.origin} hold no samples. Check them.")
-    breaks = set()
-    for own in parts.values():
-        filled = [(part, int(start)) for part, start in zip(own, file_edges, strict=False) if part.samples]
-        breaks |= {
-            start
-            for (a, _), (b, start) in itertools.pairwise(filled)
-            if not starts_after(a, b, a.samples, request.description.fsample)
-        }
     return Inventory(
         request,
         parts,
         file_edges,
         period_edges,
-        sorted(breaks),
+        sorted(jumps),
+        clock,
         request.attitude.frame if request.attitude else frame,
         unit,
     )

@@ -1,5 +1,6 @@
 """The destriping mask, kept as ranges of NESTED pixels so that no rank holds a whole sky."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -102,6 +103,8 @@ def read_mask(path: Path, frame: str, warn: Callable[[str], None]) -> SkyMask:
         raise InputError(f"The mask {table} needs {'a pixel column and ' * explicit}a first column of numbers.")
     listed = table.rows * columns[0].repeat
     nside = header.anywhere("NSIDE") or (0 if explicit else math.isqrt(listed // 12))
+    with contextlib.suppress(ValueError, OverflowError):  # healpy also takes 16.0 and '16'
+        nside = int(float(nside)) if float(nside) % 1 == 0 else nside
     valid = isinstance(nside, int) and 0 < nside <= 1 << (13 if ordering == "RING" else ORDER)
     if not valid or (not explicit and listed != 12 * nside**2) or (ordering == "NEST" and nside & (nside - 1)):
         raise InputError(

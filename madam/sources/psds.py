@@ -1,114 +1,146 @@
 """Noise models from libmadam's arrays: detector weights, and total PSDs that may change with time."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.noise import measured
+from madam.noise.spectra import ExcessSpectrum, Spectrum, extrapolate
 from madam.sources.base import Detector, Noise
+from madam.sources.numeric import numbers
 from madam.sources.spectrum_file import read_spectra
-from madam.spectra import ExcessSpectrum, extrapolate
 
 # Where a PSD is no higher than its white level, the correlated part is taken as this fraction of it.
 RADIOMETER_MARGIN = 1e-6
 BOLOMETER_MARGIN = 1e-3
 
-
-def numbers(name: str, values: Any) -> np.ndarray:
-    """A flat array, without a copy where possible."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} is a masked array, whose mask would be lost. Flag samples with pixel -1.")
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError):
-        array = np.array(None)
-    if array.dtype.kind not in "iuf" and array.size:
-        raise InputError(f"{name} must be an array of real numbers.")
-    return array.reshape(-1)
+Doubt = Callable[[str, str], None]  # the kind of doubt, of which one is shown, and its text
 
 
-def _excess(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> ExcessSpectrum | None:
-    """None for a PSD without any power."""
+class _Psd(NamedTuple):
+    white_level: float
+    correlated: Spectrum
+
+
+def _split(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> _Psd:
+    """Into the white level and the rest. The table's frequencies and values are positive."""
     assert settings.fsample
-    if not settings.radiometers:  # undo a high-pass filter
-        totals = np.where(np.arange(totals.size) < totals.argmax(), totals.max(), totals)
-    usable = (frequencies > 0) & (totals > 0)
-    if not usable.any():
-        return None
-    table, nyquist = (frequencies[usable], totals[usable]), settings.fsample / 2
+    nyquist = settings.fsample / 2
     if settings.radiometers:
-        return ExcessSpectrum(*table, float(extrapolate(np.array(nyquist), *table)), RADIOMETER_MARGIN)
-    band = np.linspace(min(1, nyquist), min(10, nyquist), 1000)
-    return ExcessSpectrum(*table, float(extrapolate(band, *table).min()), BOLOMETER_MARGIN)
+        white_level = float(extrapolate(np.array(nyquist), frequencies, totals))
+        given = ExcessSpectrum(frequencies, totals, white_level, RADIOMETER_MARGIN)
+    else:
+        without_high_pass = np.where(np.arange(totals.size) < totals.argmax(), totals.max(), totals)
+        band = np.linspace(min(1, nyquist), min(10, nyquist), 1000)
+        white_level = float(extrapolate(band, frequencies, without_high_pass).min())
+        given = ExcessSpectrum(frequencies, without_high_pass, white_level, BOLOMETER_MARGIN)
+    if measured.falls_smoothly(frequencies, totals, white_level):
+        return _Psd(white_level, given)
+    top = max(int(np.searchsorted(frequencies, nyquist if settings.radiometers else min(10, nyquist))) + 1, 2)
+    spectrum = measured.smoothed(frequencies[:top], totals[:top], given)
+    return _Psd(spectrum.white_level if measured.scatters(totals[:top]) else white_level, spectrum)
 
 
-def _tables(names: Sequence[str], psds: Sequence[Any]) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """The frequencies, and each detector's start times and rows of values."""
-    labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
-    counts, starts, frequencies, values = (numbers(label, each) for label, each in zip(labels, psds, strict=True))
-    if counts.size != len(names) or np.any(counts < 0) or np.any(counts % 1):
-        raise InputError(f"npsd must hold a count of PSDs for each of the {len(names)} detectors.")
-    edges = np.concatenate([[0], np.cumsum(counts)]).astype(int)
-    if starts.size < edges[-1] or (edges[-1] and values.size != edges[-1] * frequencies.size):
-        raise InputError(
-            f"npsd adds up to {edges[-1]} PSDs of {frequencies.size} frequencies, but psdstarts has {starts.size} "
-            f"values and psdvals {values.size}. Make them agree."
-        )
-    if not (np.all(np.diff(frequencies) > 0) and np.all(np.isfinite(frequencies) & (frequencies >= 0))):
-        raise InputError("psdfreqs must be finite frequencies that rise from zero or above.")
-    rows = values[: edges[-1] * frequencies.size].reshape(edges[-1], frequencies.size)
-    return frequencies.astype(float), [
-        (starts[a:b], rows[a:b].astype(float)) for a, b in zip(edges, edges[1:], strict=False)
-    ]
+class _Tables:
+    """The four arrays that hold every detector's PSDs. A table is judged only when a period takes it."""
+
+    def __init__(self, settings: Settings, names: Sequence[str], psds: Sequence[Any], doubt: Doubt) -> None:
+        self._settings, self._names, self._doubt = settings, names, doubt
+        labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
+        counts, self._starts, frequencies, values = map(numbers, labels, psds)
+        counts = _one_each("npsd", counts, names, doubt)
+        if np.any(counts < 0) or np.any(counts % 1):
+            raise InputError(f"npsd must hold a count of PSDs for each of the {len(names)} detectors.")
+        self._edges = np.concatenate([[0], np.cumsum(counts)]).astype(int)
+        total = int(self._edges[-1])
+        if self._starts.size < total or values.size < total * frequencies.size or values.size % (frequencies.size or 1):
+            raise InputError(
+                f"npsd adds up to {total} PSDs of {frequencies.size} frequencies, but psdstarts has "
+                f"{self._starts.size} values and psdvals {values.size}. Make them agree."
+            )
+        if values.size > total * frequencies.size:
+            doubt("spare", f"psdvals holds {values.size // frequencies.size} PSDs. The first {total} are used.")
+        # Zero has no logarithm, and spare places at the end are zero too.
+        used = frequencies != 0
+        self._frequencies = frequencies[used].astype(float)
+        if not (np.all(np.diff(self._frequencies, prepend=0) > 0) and np.isfinite(self._frequencies).all()):
+            raise InputError("psdfreqs must be finite frequencies that rise from zero or above.")
+        self._rows, self._columns = values[: total * frequencies.size].reshape(total, frequencies.size), used
+        self._split: dict[bytes, _Psd | None] = {}  # equal PSDs share one filter
+
+    def rows_at(self, detector: int, times: np.ndarray) -> np.ndarray:
+        """The PSD that starts last at or before each time, in whatever order they are listed."""
+        first, name = self._edges[detector], self._names[detector]
+        starts = self._starts[first : self._edges[detector + 1]]
+        if not starts.size:
+            raise InputError(f"Detector {name!r} has no PSD, which kfilter and noise_weights_from_psd need. Add one.")
+        if starts.size > 1 and np.isnan(starts).any():
+            raise InputError(f"Detector {name!r} has a PSD start time that is NaN. Correct psdstarts.")
+        order = np.argsort(starts, kind="stable")
+        return first + order[np.maximum(np.searchsorted(starts[order], times, "right") - 1, 0)]
+
+    def psd(self, name: str, row: int) -> _Psd | None:
+        """None for a PSD without any power."""
+        totals = self._rows[row, self._columns].astype(float)
+        if (key := totals.tobytes()) not in self._split:
+            usable = (totals > 0) & (totals < np.inf)
+            if not np.all(usable | (totals == 0)) and usable.any():
+                self._doubt("values", f"Detector {name!r} has negative or non-finite PSD values. They are left out.")
+            psd = _split(self._frequencies[usable], totals[usable], self._settings) if usable.any() else None
+            self._split[key] = psd
+        return self._split[key]
+
+
+def _one_each(label: str, values: np.ndarray, names: Sequence[str], doubt: Doubt) -> np.ndarray:
+    if values.size < len(names):
+        raise InputError(f"{label} has {values.size} values for {len(names)} detectors. Give one each.")
+    if values.size > len(names) > 0:
+        doubt("spare", f"{label} has {values.size} values for {len(names)} detectors. The first {len(names)} are used.")
+    return values[: len(names)]
+
+
+def _noise_by_period(
+    settings: Settings, name: str, sigma: float, tables: _Tables, rows: np.ndarray, doubt: Doubt
+) -> list[Noise]:
+    assert settings.fsample
+    noise: list[Noise] = []
+    for period in np.flatnonzero(np.diff(rows, prepend=-1)).tolist():
+        psd = tables.psd(name, int(rows[period]))
+        if psd is None:
+            doubt("dead", f"Detector {name!r} has a PSD without any power. Periods with such a PSD are left out.")
+            noise.append(Noise(np.inf, None, period))
+        elif not noise or noise[-1].spectrum is not psd.correlated:
+            own_sigma = (psd.white_level * settings.fsample) ** 0.5 if settings.noise_weights_from_psd else sigma
+            noise.append(Noise(own_sigma, psd.correlated, period))
+    return noise
 
 
 def detectors_from_arrays(
-    settings: Settings, names: Sequence[str], weights: Any, psds: Sequence[Any], period_times: np.ndarray
+    settings: Settings, names: Sequence[str], weights: Any, psds: Sequence[Any], period_times: np.ndarray, doubt: Doubt
 ) -> list[Detector]:
-    """`psds` is (npsd, psdstarts, psdfreqs, psdvals). A period takes the last PSD that starts at or before it."""
+    """`psds` is (npsd, psdstarts, psdfreqs, psdvals). Only what the run uses of them is judged."""
     assert settings.fsample
-    weights = numbers("weights", weights)
-    if weights.size != len(names):
-        raise InputError(f"weights has {weights.size} values for {len(names)} detectors. Give one each.")
-    from_file = read_spectra(settings.file_spectrum, names) if settings.kfilter and settings.file_spectrum else None
-    needed = from_file is None and (settings.kfilter or settings.noise_weights_from_psd)
-    frequencies, tables = _tables(names, psds)
-    spectra: dict[bytes, ExcessSpectrum | None] = {}  # equal PSDs share one filter
-    detectors = []
-    for name, weight, (starts, rows) in zip(names, weights.tolist(), tables, strict=True):
+    weights = _one_each("weights", numbers("weights", weights), names, doubt)
+    for name, weight in zip(names, weights.tolist(), strict=True):
         if not 0 <= weight < np.inf:
             raise InputError(f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector.")
-        if weight and not np.all(np.isfinite(rows) & (rows >= 0)):
-            raise InputError(f"Detector {name!r} has a PSD with negative or non-finite values. Correct psdvals.")
-        if weight and (not np.isfinite(starts).all() or np.any(np.diff(starts) < 0)):
-            raise InputError(
-                f"Detector {name!r} has PSD start times that are not finite and in order. Correct psdstarts."
-            )
+    used = [name for name, weight in zip(names, weights, strict=True) if weight]
+    from_file = tables = None
+    if settings.kfilter and settings.file_spectrum:
+        from_file = read_spectra(settings.file_spectrum, used, settings.fsample)
+    elif (settings.kfilter or settings.noise_weights_from_psd) and period_times.size and used:
+        tables = _Tables(settings, names, psds, doubt)
+    detectors = []
+    for detector, (name, weight) in enumerate(zip(names, weights.tolist(), strict=True)):
         noise = [Noise(weight**-0.5 if weight else np.inf)]
         if weight and from_file:
             noise = [from_file[name]]
-        elif weight and needed and period_times.size:
-            if not starts.size:
-                raise InputError(
-                    f"Detector {name!r} has no PSD, which kfilter and noise_weights_from_psd need. Add one."
-                )
-            chosen, given, noise = np.maximum(np.searchsorted(starts, period_times, "right") - 1, 0), noise[0], []
-            for period in np.flatnonzero(np.diff(chosen, prepend=-1)).tolist():
-                row = rows[chosen[period]]
-                if (key := row.tobytes()) not in spectra:
-                    spectra[key] = _excess(frequencies, row, settings)
-                spectrum = spectra[key]
-                if spectrum is None:
-                    raise InputError(
-                        f"Detector {name!r} has a PSD that is all zero. Correct it, or give the detector weight 0."
-                    )
-                sigma = (
-                    (spectrum.white_level * settings.fsample) ** 0.5 if settings.noise_weights_from_psd else given.sigma
-                )
-                if not noise or noise[-1].spectrum is not spectrum:
-                    noise.append(replace(given, sigma=sigma, spectrum=spectrum, first_period=period))
+        elif weight and tables:
+            noise = _noise_by_period(
+                settings, name, weight**-0.5, tables, tables.rows_at(detector, period_times), doubt
+            )
         detectors.append(Detector(name, tuple(noise)))
     return detectors

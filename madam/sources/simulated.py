@@ -13,6 +13,7 @@ from madam.compiled import kernel
 from madam.config.keys import Settings
 from madam.config.text import nearest
 from madam.errors import InputError, Problems
+from madam.noise.spectra import KneeSpectrum
 from madam.parallel.team import Team
 from madam.pointing import satellite
 from madam.pointing.elementary import sin_cos
@@ -24,7 +25,6 @@ from madam.simulate.survey import BORESIGHT, COMPONENTS, DETECTORS, Survey, read
 from madam.sources.base import Detector, Noise, Pointing, Source
 from madam.sources.description import choose, edges_of_periods, read_periods
 from madam.sources.spectrum_file import read_spectra
-from madam.spectra import KneeSpectrum
 
 _NOISE = re.compile(r"(white|oof)(?:\.([0-9]{1,9}))?")  # white.3 is realisation 3
 _SKIES = {"cmb": 3, "galaxy": 1}  # values per pixel
@@ -157,8 +157,9 @@ def open_simulator(team: Team, settings: Settings) -> SimulatedSource:
     source.nnz, source.coordinates = 1 if settings.temperature_only else 3, "G" if settings.to_galactic else "E"
     if table := settings.file_pntperiod:  # where baselines restart; the scan keeps its own periods
         sizes = team.on_root(lambda: read_periods(table))
-        source.period_edges = edges_of_periods(table, sizes, int(source.period_edges[-1]))
+        source.listed_period_edges = edges_of_periods(table, sizes, int(source.period_edges[-1]))
+        source.period_edges = np.unique(source.listed_period_edges)
     if settings.kfilter and (path := settings.file_spectrum):
-        noise = team.on_root(lambda: read_spectra(path, names))
+        noise = team.on_root(lambda: read_spectra(path, names, survey.fsample))
         source.detectors = [dataclasses.replace(each, noise=(noise[each.name],)) for each in source.detectors]
     return source

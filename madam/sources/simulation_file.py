@@ -98,7 +98,7 @@ def _names(lines: _Lines, key: str, problems: Problems) -> dict[int | None, str]
     return {number: name for name, number in names.items()}
 
 
-def read_simulation_file(path: Path) -> Description:
+def read_simulation_file(path: Path, working_directory: Path = Path()) -> Description:
     problems = Problems()
     lines = _Lines(path, problems)
     components, detectors = _names(lines, "tod_info", problems), _names(lines, "detector_info", problems)
@@ -112,7 +112,7 @@ def read_simulation_file(path: Path) -> Description:
     pointing_files, tod_files = {}, {}
     for ids, listed in lines.files.items():
         directory = lines.get("path_point", "") if len(ids) == 1 else lines.get("path_tod", "", ids[0])
-        files = [FileName.located(directory, name, path.parent) for name, _ in listed]
+        files = [FileName.located(directory, name, path.parent, working_directory) for name, _ in listed]
         if len(ids) == 1:
             pointing_files[str(ids[0])] = files
         elif ids[0] in components and ids[1] in detectors:
@@ -126,7 +126,7 @@ def read_simulation_file(path: Path) -> Description:
     satellite = None
     if satellite_file:
         positions = {str(number): tuple(found) for number, (found, _) in lines.single["detector_position"].items()}
-        file = FileName.located(lines.get("path_point", ""), satellite_file, path.parent)
+        file = FileName.located(lines.get("path_point", ""), satellite_file, path.parent, working_directory)
         satellite = Satellite(
             file,
             lines.get("boresight_angle"),

@@ -6,29 +6,20 @@ from typing import Any
 import numpy as np
 
 from madam.config.keys import Settings
-from madam.errors import InputError, Problems
+from madam.errors import Doubts, InputError, Problems
 from madam.pointing import healpix
 from madam.pointing.frames import IDENTITY, TO_GALACTIC
 from madam.sources import arrays
 from madam.sources.base import Pointing
 from madam.sources.description import DetectorInfo, with_noise
-from madam.sources.psds import numbers
+from madam.sources.numeric import numbers, plain, unit_of
 
-_ANGLES = ("theta", "phi", "psi")
+_UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "fknee": "Hz", "fmin": "Hz"}
 
 
-def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    if hasattr(values, "unit"):  # an astropy quantity
-        try:
-            values = values.to_value("Hz" if name in ("fknee", "fmin") else "rad" if name in _ANGLES else "")
-        except ValueError:
-            raise InputError(
-                f"{name} has the unit {values.unit}, which does not suit it. Pass plain numbers."
-            ) from None
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(np.int64), -1) if name == "pixels" else np.ma.filled(values * 1.0, np.nan)
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
-        values = numbers(name, values).reshape(np.shape(values))
+def _shaped(name: str, given: Any, shape: tuple[int, ...], signal_unit: Any = None) -> np.ndarray:
+    unit = signal_unit if name == "sigma" and signal_unit is not None else _UNITS.get(name, "")
+    values = plain(name, given, unit, -1 if name == "pixels" else np.nan)
     try:
         return np.broadcast_to(values, shape)
     except ValueError:
@@ -45,19 +36,22 @@ def user_source(
 ) -> arrays.ArraySource:
     """`noise` is sigma, slope, fknee and fmin."""
     assert settings.fsample
-    given = np.atleast_2d(
-        signal if isinstance(signal, np.ndarray) else numbers("signal", signal).reshape(np.shape(signal))
-    )
-    if given.ndim != 2 or given.dtype.kind not in "iuf":
+    unit = unit_of(signal)
+    # One masked array keeps its mask apart, so that it is neither copied nor lost to write_tod.
+    flags = np.ma.getmask(signal) if np.ma.isMaskedArray(signal) else np.ma.nomask
+    given = np.atleast_2d(plain("signal", np.ma.getdata(signal) if np.ma.isMaskedArray(signal) else signal, unit))
+    if given.ndim != 2:
         raise InputError("signal must be real numbers, of shape (detectors, samples).")
     if settings.write_tod and not (
-        given.dtype.kind == "f" and isinstance(signal, np.ndarray) and given.flags.writeable
+        given.dtype.kind == "f"
+        and isinstance(signal, np.ndarray)
+        and np.may_share_memory(np.asarray(signal), given)
+        and given.flags.writeable
     ):
         raise InputError("write_tod destripes signal in place, so it must be a writable array of floats.")
     names = [f"det{k}" for k in range(len(given))] if names is None else [str(name) for name in names]
     if not len(given) == len(names) == len(set(names)):
         raise InputError(f"names must give each of the {len(given)} detectors a name of its own.")
-    flags, given = np.ma.getmask(given), np.asarray(given)
     angles = {name: _shaped(name, values, given.shape) for name, values in pointing.items() if values is not None}
     if set(angles) - {"psi"} not in ({"theta", "phi"}, {"pixels"}):
         raise InputError("Give either theta and phi, or pixels.")
@@ -71,7 +65,7 @@ def user_source(
 
     labels, problems = ("sigma", "slope", "fknee", "fmin"), Problems()
     columns = [
-        [None] * len(names) if each is None else _shaped(label, each, (len(names),)).tolist()
+        [None] * len(names) if each is None else _shaped(label, each, (len(names),), unit).tolist()
         for label, each in zip(labels, noise, strict=True)
     ]
     if not all(value is None or np.isfinite(value) for column in columns for value in column):
@@ -95,7 +89,7 @@ def user_source(
             )
         pixels, q, u = healpix.from_angles(theta, angle("phi"), angle("psi"), nside, 0.0, rotation)
         flagged = np.abs(given[detector, start:stop] / healpix.UNSEEN - 1) < 1e-5
-        pixels[flagged | (flags[detector, start:stop] if isinstance(flags, np.ndarray) else False)] = -1
+        pixels[flagged | (np.atleast_2d(flags)[detector, start:stop] if flags.ndim else False)] = -1
         if "pixels" in angles:
             own = arrays.checked_pixels(
                 angles["pixels"][detector, start:stop], settings.nside_map, nside, names[detector], start
@@ -103,7 +97,9 @@ def user_source(
             pixels = np.where(pixels < 0, pixels, own)
         return Pointing(pixels, q, u) if nnz == 3 else Pointing(pixels)
 
-    edges = arrays.period_edges(numbers("periods", periods), given.shape[1])
+    doubts = Doubts()
+    edges = arrays.period_edges(numbers("periods", periods), given.shape[1], doubts.add)
     source = arrays.ArraySource(settings.fsample, nnz, detectors, edges, given, point)
     source.coordinates = "G" if settings.to_galactic else ""
+    source.doubts, source.unit = doubts.messages, str(unit or "")
     return source

@@ -47,6 +47,7 @@ def _parse_notes(path: Path, text: str, settings: dict[str, Any]) -> dict[str, A
         raise InputError(f"The checkpoint {path} is damaged. Delete the folder {path.parent} to start again.") from None
     if version > VERSION:
         raise InputError(f"The checkpoint {path} was written by a later release of madam. Upgrade to resume.")
+    theirs.setdefault("prior_ends", "pinned" if theirs.get("kfilter") else settings.get("prior_ends"))
     changed = [f"{key} was {theirs[key]}" for key, value in settings.items() if theirs.get(key, value) != value]
     if changed:
         raise _refusal(path, f"other settings ({'; '.join(changed)})")
@@ -54,7 +55,7 @@ def _parse_notes(path: Path, text: str, settings: dict[str, Any]) -> dict[str, A
 
 
 @kernel
-def _scrambled_sums(values: np.ndarray, firsts: np.ndarray) -> tuple[float, float]:
+def scrambled_sums(values: np.ndarray, firsts: np.ndarray) -> tuple[float, float]:
     """Σ ±value, with signs drawn from each value's global position, and Σ value²."""
     total = squares = 0.0
     for row in range(len(values)):
@@ -79,18 +80,33 @@ def _fingerprint(job: Job, problem: Problem) -> list[list[float]]:
         (binned.sums, np.zeros_like(binned.submaps), binned.submaps * binned.sums.shape[1]),
     ):
         width = int(np.prod(values.shape[2:]))
-        sums.append(_scrambled_sums(values.reshape(len(values), values.shape[1] * width), firsts + skipped * width))
+        sums.append(scrambled_sums(values.reshape(len(values), values.shape[1] * width), firsts + skipped * width))
     return job.team.sum(np.array(sums)).tolist()
 
 
 def _noise(job: Job, source: Source) -> dict[str, list[float]]:
     """Each detector's spectra at a few frequencies."""
     probes = source.fsample * np.array([1e-6, 1e-4, 1e-2, 0.3])
-    own = [(each.name, noise.spectrum(probes)) for each in source.detectors for noise in each.noise if noise.spectrum]
+    own = [
+        (each.name, noise.spectrum.as_given(probes))
+        for each in source.detectors
+        for noise in each.noise
+        if noise.spectrum
+    ]
     found: dict[str, set[float]] = {}
     for name, values in own if source.shared else itertools.chain(*job.team.gather(own)):
         found.setdefault(name, set()).update(float(f"{value:.9g}") for value in values)
     return {name: sorted(values) for name, values in found.items()}
+
+
+def has_pinned_ends(job: Job) -> bool:
+    """On one rank. Work from before the key `prior_ends` had pinned ends, and goes on with them."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, InputError):  # loading it will say what is wrong
+        for path in sorted(job.names.work_folder().glob("*")):
+            if path.name.startswith(("state-", "done-")) and OWN_FILES.fullmatch(path.name):
+                notes = path.read_text() if path.suffix == ".json" else baseline_file.open_file(path).notes
+                return json.loads(notes)["settings"].get("prior_ends", "pinned") == "pinned"
+    return False
 
 
 class Checkpoint:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from madam.compiled import kernel
 from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Inverses
 from madam.parallel.sparse_map import SparseMap
@@ -17,10 +18,25 @@ from madam.products.map_file import Column, write_map
 from madam.products.names import OF_POINTING, Tag
 from madam.steps import diagnosis
 from madam.steps.binned import Amplitudes, Binned, Selection, bin_selection
+from madam.steps.checkpoint import scrambled_sums
 from madam.steps.job import Job
 from madam.steps.reader import Reader
 
+WIDE_OFFSET = 1e3  # a mean over the rms about it, from which maps are written in double precision
 _NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
+
+
+@kernel
+def _moments(sky: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    """(3, components): the number of solved pixels, and the sums of their values and squares."""
+    moments = np.zeros((3, sky.shape[1]))
+    for k in range(sky.shape[1]):
+        count = total = squares = 0.0
+        for pixel in range(solved.size):
+            if solved[pixel]:
+                count, total, squares = count + 1, total + sky[pixel, k], squares + sky[pixel, k] ** 2
+        moments[0, k], moments[1, k], moments[2, k] = count, total, squares
+    return moments
 
 
 def _component_names(nnz: int) -> list[str]:
@@ -41,7 +57,7 @@ class Mapper:
     ) -> None:
         """With `signal_only`, the outputs that depend on pointing alone have already been made."""
         self._job, self._reader, self._amplitudes = job, reader, amplitudes
-        self._kinds = job.kinds - OF_POINTING if signal_only else job.kinds
+        self._signal_only = signal_only
         self._cards = job.cards(reader.source, solves)
         self._names = list(dict.fromkeys(name for each in reader.plan.layout.timelines for name in each.names))
 
@@ -72,7 +88,7 @@ class Mapper:
 
     def _solved_map(self, sums: np.ndarray, inverses: Inverses, nnz: int, solved: int) -> np.ndarray:
         sky = pixel_matrices.solve(inverses, sums, nnz)
-        if self._job.settings.rm_monopole and solved:
+        if self._job.settings.rm_monopole and solved and nnz != 2:  # two components are Q and U
             sky[..., 0] -= self._job.team.sum(float(sky[..., 0].sum())) / solved
         sky[~inverses.solved] = UNSEEN
         return sky
@@ -90,7 +106,7 @@ class Mapper:
                     "leakage", tag, SparseMap(binned.nside, binned.submaps, leakage, 0.0), columns, cards, name
                 )
 
-    def _record(self, tag: Tag, binned: Binned, inverses: Inverses) -> dict[str, Any]:
+    def _record(self, tag: Tag, binned: Binned, inverses: Inverses, checksum: list[float] | None) -> dict[str, Any]:
         team, nnz = self._job.team, binned.nnz
         solved, seen, hits = team.sum(
             np.array([inverses.solved.sum(), np.count_nonzero(binned.hits), binned.hits.sum()], np.int64)
@@ -98,18 +114,43 @@ class Mapper:
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(nnz)))
         variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
         record = {"of": tag.label, "mapped_samples": hits, "solved_pixels": solved, "rejected_pixels": seen - solved}
+        if checksum is not None:
+            record |= {"subset": [tag.detset, tag.survey], "matrix_checksum": checksum}
         self._job.record.maps.append(record | {"white_variance": variance.tolist()})
         self._job.log.say(
             f"  {tag.label or 'All data'}: {hits} samples, {solved} pixels solved, {seen - solved} rejected"
         )
         return record
 
+    def _checksum(self, binned: Binned) -> list[float]:
+        """Of the hits and the first two columns of the matrices."""
+        sums = [scrambled_sums(binned.matrices[..., k], binned.submaps * binned.hits.shape[1]) for k in (-1, 0, 1)]
+        return self._job.team.sum(np.array(sums)).reshape(-1).tolist()
+
+    def _differs_from_first(self, tag: Tag, checksum: list[float]) -> bool:
+        earlier = (each for each in self._job.record.maps if each.get("subset") == [tag.detset, tag.survey])
+        first = next(earlier, {"matrix_checksum": checksum})["matrix_checksum"]
+        return bool(np.any(np.abs(np.subtract(first, checksum))[::2] > 1e-11 * np.sqrt(checksum[1::2])))
+
+    def _float_type(self, sky: np.ndarray, inverses: Inverses) -> str:
+        """Single precision, unless a component's mean is so large that rounding would show in the map."""
+        own = _moments(sky.reshape(-1, sky.shape[2]), inverses.solved.reshape(-1))
+        counts, sums, squares = self._job.team.sum(own)
+        of_means = np.sum(sums * (sums / np.maximum(counts, 1)))
+        return "f8" if of_means > WIDE_OFFSET**2 * (squares.sum() - of_means) and of_means else "f4"
+
     def _make(self, tag: Tag, selection: Selection, binned: Binned) -> None:
-        job, nnz, kinds = self._job, binned.nnz, self._kinds
+        job, nnz, kinds = self._job, binned.nnz, self._job.kinds
+        checksum = self._checksum(binned) if tag.realisation is not None and kinds & OF_POINTING else None
+        if checksum is not None and self._differs_from_first(tag, checksum):
+            job.log.warn(f"The flags of {tag.label} differ from the first one's, so it gets its own hits and matrices.")
+            tag = replace(tag, own_flags=True)
+        elif self._signal_only:
+            kinds = kinds - OF_POINTING
         inverses = pixel_matrices.invert(
             binned.matrices, nnz, diagnosis.pixel_rule(job.settings, "map"), "mask" in kinds
         )
-        record = self._record(tag, binned, inverses)
+        record = self._record(tag, binned, inverses, checksum)
         solved = record["solved_pixels"]
         if not record["mapped_samples"] or (not solved and kinds & _NEED_SOLVED_PIXELS):
             reason = diagnosis.no_pixel_solved(job, binned, "map")
@@ -132,8 +173,10 @@ class Mapper:
 
         for kind, sums in (("destriped", binned.cleaned), ("binned", binned.sums)):
             if kind in kinds:
-                columns = [Column(name, "f4", self._unit(1)) for name in _component_names(nnz)]
-                deliver(kind, self._solved_map(sums, inverses, nnz, solved), UNSEEN, columns)
+                sky = self._solved_map(sums, inverses, nnz, solved)
+                float_type = self._float_type(sky, inverses)
+                deliver(kind, sky, UNSEEN, [Column(name, float_type, self._unit(1)) for name in _component_names(nnz)])
+                del sky
         if "sum" in kinds:
             deliver("sum", binned.cleaned, 0, [Column(name, "f8", self._unit(-1)) for name in _component_names(nnz)])
         if "hits" in kinds:

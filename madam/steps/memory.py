@@ -126,7 +126,7 @@ def _bytes_per_rank(job: Job, settings: Settings, shape: Shape, ranks: int, stor
     normals = vector * size * (1 if size == 1 else 3)
     phases.append(pointing + vector + normals + threads * local * (local_matrix + local_map + 8) + owned * 8 * nnz)
     maps = threads * local * local_map + owned * (owned_sums + triangle + 8 * nnz)
-    phases.append(pointing + 4 * vector + normals + 2 * vector * settings.kfilter + maps)
+    phases.append(pointing + 4 * vector + normals + 2.5 * vector * settings.kfilter + maps)
     if settings.mcmode or len(settings.realisation) > 1:
         phases[0] += phases[-1] - 4 * vector
     return fixed + max(phases)

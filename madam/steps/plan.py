@@ -36,8 +36,9 @@ def used_periods(settings: Settings, source: Source) -> np.ndarray:
         return edges
     times = [settings.start_time, settings.start_time + (settings.mission_time or np.inf)]
     if settings.time_unit is None:
-        available = f"{source.period_edges.size - 1} periods"
-        limits = np.interp(times, np.arange(source.period_edges.size), source.period_edges)
+        listed = source.period_edges if source.listed_period_edges is None else source.listed_period_edges
+        available = f"{listed.size - 1} periods"
+        limits = np.interp(times, np.arange(listed.size), listed)
     else:
         available = f"{edges[-1] / settings.time_unit:g} time units"
         limits = np.minimum(np.multiply(times, settings.time_unit), edges[-1])
@@ -106,6 +107,8 @@ def make_plan(job: Job, source: Source, period_edges: np.ndarray, length: int | 
     arrange = layouts.share_out if source.shared else layouts.keep_in_place
     layout = arrange(job.team, names, BaselineGrid(period_edges, length))
     with job.team.together():
-        mates = weighting.horn_mates(source, settings, [name for each in layout.timelines for name in each.names])
+        mates = weighting.horn_mates(
+            source, settings, [name for each in layout.timelines for name in each.names], job.log.warn
+        )
         weights = weighting.detector_weights(source, settings.mode_detweight, mates)
     return Plan(layout, length, weights, mates, whole_baselines=settings.good_baseline_fraction > 0)

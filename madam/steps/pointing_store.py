@@ -19,15 +19,18 @@ from madam.steps.reader import Reader
 def _hash(words: np.ndarray) -> np.uint64:
     prefer_wide_vectors()
     total = np.uint64(0)
-    for i in range(words.size):
-        total += np.uint64(words[i]) * np.uint64(np.uint32(np.uint32(i) * np.uint32(2654435762)) | np.uint32(1))
+    for i in range(words.size):  # SplitMix64's finaliser, so that no pattern of changes cancels
+        mixed = np.uint64(words[i]) + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        total += mixed ^ (mixed >> np.uint64(31))
     return total
 
 
 def checksum(read: Sequence[Samples]) -> int:
     """Of the pixels, flags and weights."""
     arrays = (array for each in read for array in (each.pixels, each.rows, each.general) if array is not None)
-    return hash(tuple(_hash(array.reshape(-1).view(np.uint32)) for array in arrays))
+    return hash(tuple(_hash(array.reshape(-1).view(np.uint32 if array.ndim == 1 else np.uint64)) for array in arrays))
 
 
 class PointingStore:

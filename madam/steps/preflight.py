@@ -1,5 +1,6 @@
 """The checks that come before any sample is read."""
 
+import itertools
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -91,8 +92,19 @@ def prepare(job: Job, source: Source, check_memory: bool = True) -> Prepared:
     job.log.say(f"madam {VERSION} on {team.size} ranks of {job.workers.count} threads")
     for note in settings.notes:
         job.log.say(f"Note: {note}")
-    for doubt in (*settings.doubts, *source.doubts):
+    # Ranks with their own arrays have their own doubts; a few of those will do.
+    of_source = (
+        source.doubts if source.shared else list(dict.fromkeys(itertools.chain(*team.gather(source.doubts))))[:8]
+    )
+    for doubt in (*settings.doubts, *of_source):
         job.log.warn(doubt)
+    for key in ("file_base_apply", "file_base_guess") if settings.kfirst and not job.needs_baselines else ():
+        if getattr(settings, key):
+            job.log.warn(f"{key} has no effect without an output that is destriped.")
+    if settings.rm_monopole and source.nnz == 2:
+        job.log.warn("rm_monopole has no effect on a map of Q and U alone.")
+    if settings.bin_subsets and source.shared and source.breaks and any(each.spans for each in settings.survey):
+        job.log.warn("The files have gaps in time. survey counts samples over fsample, as if there were none.")
     sigmas = [noise.sigma for each in source.detectors for noise in each.noise if noise.sigma < np.inf]
     if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
         job.log.warn(

@@ -7,7 +7,9 @@ import numpy as np
 
 from madam import buffers
 from madam.destripe import binning, pixel_matrices
-from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms, PriorTerms
+from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
+from madam.destripe.convergence import Scales
+from madam.destripe.prior.terms import PriorTerms
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import Projection, System
 from madam.sources.base import Source
@@ -26,11 +28,13 @@ class Problem:
     def __init__(self, job: Job, reader: Reader, with_prior: bool, reusable: bool = False) -> None:
         """Collective."""
         self.reader, self.layout = reader, reader.plan.layout
+        self._breaks = list(reader.source.breaks) if with_prior else None
         self._shift = reader.shift_to(reader.nside_cross)
         self._shape = len(reader.source.detectors), self.layout.count, reader.basis.size
         self._checksums: dict[Chunk, int] | None = {} if reusable else None
         self.normals = buffers.zeros((*self._shape, reader.basis.size))
         self.baseline_sums = buffers.zeros(self._shape)
+        self._energies = [0.0] * job.workers.count  # each one's part of yᵀC⁻¹y
         with job.log.phase("reading"):
             self._read(job)
         with job.log.phase("inverting pixel matrices"):
@@ -58,6 +62,7 @@ class Problem:
                 binning.add_matrices(samples, self._shift, matrices[worker])
                 binning.add_signal(samples, samples.signals, self._shift, sums[worker])
                 self._add_baseline_sums(samples, reader.masked(), self.normals)
+                self._energies[worker] += binning.signal_energy(samples, self._shift, reader.masked())
                 self.stores[worker].add(samples)
             if self._checksums is not None:
                 self._checksums[chunk] = checksum(read)
@@ -78,8 +83,8 @@ class Problem:
         if self._excluded is not None:
             masked = self._excluded.reshape(self._local_shape)[self.exchange.owned].view(bool)
             self.inverses.triangles[masked] = 0
-        self._rejected = seen & ~masked & ~self.inverses.solved
-        pixels = {"seen": seen, "masked": seen & masked, "rejected": self._rejected}
+        self._masked, self._rejected = seen & masked, seen & ~masked & ~self.inverses.solved
+        pixels = {"seen": seen, "masked": self._masked, "rejected": self._rejected}
         self.counts = {f"{name}_pixels": job.team.sum(int(each.sum())) for name, each in pixels.items()}
         self.counts |= {
             f"{name}_samples": job.team.sum(int(self.binned.hits.sum(where=each))) for name, each in pixels.items()
@@ -126,6 +131,8 @@ class Problem:
         def add(worker: int, chunk: Chunk) -> None:
             for samples in self.reader.read(chunk):
                 self._add_baseline_sums(samples, self._excluded, self.normals)
+                self._energies[worker] -= binning.signal_energy(samples, self._shift, self.reader.masked())
+                self._energies[worker] += binning.signal_energy(samples, self._shift, self._excluded)
 
         job.walk(share_chunks(chunks, job.workers.count), add)
 
@@ -144,7 +151,9 @@ class Problem:
         assert self._checksums is not None
         checksums, changed = self._checksums, list[Chunk]()
         self.reader.source = source
-        self.baseline_sums = buffers.zeros(self._shape)
+        if job.team.max(int(self._breaks not in (None, list(source.breaks)))):
+            return False
+        self.baseline_sums, self._energies = buffers.zeros(self._shape), [0.0] * job.workers.count
         sums = LocalMaps.of_sums(job, self.reader, self.binned.nside, self.binned.nnz)
 
         def add(worker: int, chunk: Chunk) -> None:
@@ -155,6 +164,7 @@ class Problem:
             for samples in read:
                 binning.add_signal(samples, samples.signals, self._shift, sums[worker])
                 self._add_baseline_sums(samples, self._excluded, None)
+                self._energies[worker] += binning.signal_energy(samples, self._shift, self._excluded)
 
         with job.log.phase("reading"):
             job.walk(share_chunks(self.reader.chunks, job.workers.count), add)
@@ -164,11 +174,41 @@ class Problem:
             self.binned = replace(self.binned, sums=owned, cleaned=owned)
         return True
 
-    def take_right_hand_side(self) -> np.ndarray:
-        """FᵀC⁻¹Zy, made in the place of `baseline_sums`."""
-        values, self.baseline_sums = self.baseline_sums.reshape(-1), np.empty(0)
-        self.projection.subtract_map(pixel_matrices.solve(self.inverses, self.binned.sums, self.binned.nnz), values)
-        return values
+    def take_right_hand_side(self, job: Job) -> tuple[np.ndarray, Scales]:
+        """Collective: FᵀC⁻¹Zy, made in the place of `baseline_sums`."""
+        sums, self.baseline_sums = self.baseline_sums, np.empty(0)
+        sky = pixel_matrices.solve(self.inverses, self.binned.sums, self.binned.nnz)
+        counts = self.counts
+        own = [
+            self.normals[..., 0, 0].sum(),
+            sums[..., 0].sum(),
+            sum(self._energies),
+            np.einsum("spk,spk->", sky, self.binned.sums),
+        ]
+        weight, total, energy, sky_energy = job.team.sum(np.array(own)).tolist()
+        samples = counts["seen_samples"] - counts["masked_samples"] - counts["rejected_samples"]
+        length = job.team.max(self.layout.grid.length)
+        self.projection.subtract_map(sky, sums.reshape(-1))
+        scales = Scales(samples, weight, energy, sky_energy, total * (total / weight), length)
+        return sums.reshape(-1), scales
+
+    def count_undestriped(self, job: Job) -> int:
+        """Collective: the baselines that nothing constrains, but whose masked or rejected samples are mapped."""
+        if not self.counts["masked_pixels"] + self.counts["rejected_pixels"]:
+            return 0
+        constrained = buffers.zeros(self._shape)
+        self.system.terms.shift(constrained.reshape(-1), 1.0)
+        unconstrained = constrained[..., 0] == 0
+        if not job.team.max(int(unconstrained.any())):
+            return 0
+        mapped = self._masked | self._rejected
+        if job.settings.nside_map >= self.binned.nside:  # a coarser map may solve what is rejected here
+            rule = diagnosis.pixel_rule(job.settings, "map")
+            mapped[mapped] = pixel_matrices.invert(self.binned.matrices[mapped], self.binned.nnz, rule).solved
+        touched = constrained
+        touched[:] = 0
+        self.projection.subtract_map(mapped[..., None], touched.reshape(-1))
+        return job.team.sum(int(np.count_nonzero(unconstrained & (touched[..., 0] != 0))))
 
     def cleaned(self, amplitudes: np.ndarray) -> Binned:
         """The sums at the destriping resolution, with PᵀC⁻¹(y − Fa) from the stored pointing."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from madam import buffers
 from madam.compiled import kernel
-from madam.destripe.baselines import Basis
+from madam.destripe.baselines import BaselineGrid, Basis
 from madam.destripe.samples import Chunk, Samples, weight_rows
 from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
 from madam.simd import prefer_wide_vectors
@@ -42,8 +42,21 @@ def without(pixels: np.ndarray, flags: np.ndarray) -> np.ndarray:
 class Reader:
     """Gives the same samples and local pixel numbers in every pass. `read` is safe in several threads."""
 
-    def __init__(self, job: Job, source: Source, plan: Plan, mask: SkyMask | None, basis: Basis, part: int = 0) -> None:
-        """Collective. `part` picks one of the `nsubchunk` parts of each period."""
+    def __init__(
+        self,
+        job: Job,
+        source: Source,
+        plan: Plan,
+        mask: SkyMask | None,
+        basis: Basis,
+        part: int = 0,
+        first_grid: BaselineGrid | None = None,
+    ) -> None:
+        """Collective. `part` picks one of the `nsubchunk` parts of each period.
+
+        A second destriping gives the `first_grid`, whose dropped baselines stay dropped.
+        """
+        self._first_grid = first_grid or plan.layout.grid
         settings = self._settings = job.settings
         self.source, self.plan, self.basis, self._part = source, plan, basis, part
         self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
@@ -104,18 +117,20 @@ class Reader:
             pixels = without(pixels, parts != self._part)
         return pixels
 
-    def _drop_sparse_baselines(self, local: np.ndarray, edges: np.ndarray) -> None:
+    def _drop_sparse_baselines(self, local: np.ndarray, chunk: Chunk) -> None:
+        grid = self._first_grid
+        edges = grid.edges(grid.holding(chunk.start), grid.holding(chunk.stop - 1) + 1) - chunk.start
         good, masked, lengths = local >= 0, self.masked(), np.diff(edges)
         if masked is not None:
             good[good] = masked[local[good] >> self.shift_to(self.nside_cross)] == 0
         counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
-        local[np.repeat((counts > 0) & (counts < self._least_fraction * lengths), lengths)] = -1
+        local[np.repeat(counts < self._least_fraction * lengths, lengths)] = -1
 
     def _samples(self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]) -> Samples:
         pixels, q, u, general = pointing
         local = self.table.localise(pixels)
         if self._least_fraction:
-            self._drop_sparse_baselines(local, edges)
+            self._drop_sparse_baselines(local, chunk)
         if general is None and not self.basis.is_constant:
             general = np.column_stack([np.ones(local.size), *([] if q is None or u is None else [q, u])])
         rows = weight_rows(q, u) if general is None and q is not None else None

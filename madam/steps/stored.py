@@ -115,7 +115,11 @@ def destripe_in_stages(job: Job, source: Source, plan: Plan, mask: SkyMask | Non
     grid, names = plan.layout.grid, plan.layout.timelines[0].names
     cleaned = _Cleaned(source, grid, job.basis, amplitudes_in(short, plan))
     second = make_plan(job, cleaned, grid.period_edges, length)
-    long = solve(job, Problem(job, Reader(job, cleaned, second, mask, Basis()), with_prior=False), "second destriping")
+    long = solve(
+        job,
+        Problem(job, Reader(job, cleaned, second, mask, Basis(), first_grid=grid), with_prior=False),
+        "second destriping",
+    )
     long = long.reshape(len(names), second.layout.count)
     long_edges = second.layout.grid.edges(second.layout.first, second.layout.last)
     first, last = (grid.holding(int(sample)) for sample in long_edges[[0, -1]])

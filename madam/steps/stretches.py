@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from madam.destripe.baseline_terms import Stretches
-from madam.destripe.pieces import PIECE
-from madam.destripe.prior_kernel import NoiseModel
+from madam.destripe.prior.pieces import PIECE
+from madam.destripe.prior.taps import NoiseModel
+from madam.destripe.prior.terms import Stretches
 from madam.sources.base import Noise, Source
 from madam.steps.job import Job
 from madam.steps.plan import Plan
@@ -76,4 +76,5 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
         found.append(pieces[used])
     pieces = np.concatenate(found)
     longest = job.team.max(int((pieces["stop"] - pieces["start"]).max(initial=1)))
-    return Stretches(pieces, list(models), per_period, length / source.fsample, longest, layout.team, layout.bounds)
+    free_ends, duration = job.settings.prior_ends == "free", length / source.fsample
+    return Stretches(pieces, list(models), per_period, free_ends, duration, longest, layout.team, layout.bounds)

@@ -46,6 +46,7 @@ def _write(job: Job, source: Source, prepared: Prepared, used: dict[str, Any]) -
         "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "converged": record.converged,
         "warnings": job.log.warnings,
+        "notes": list(job.settings.notes),
         "versions": _versions(),
         "inputs": {
             "samples": prepared.samples,
@@ -60,6 +61,7 @@ def _write(job: Job, source: Source, prepared: Prepared, used: dict[str, Any]) -
         "solves": record.solves,
         "maps": record.maps,
         "resources": used,
+        "working_directory": os.path.abspath(job.settings.working_directory),
         "settings": as_plain(job.settings),
         "derived": list(job.settings.derived),
     }

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,9 @@ def horn_of(name: str) -> str:
     return f"{match[1]}*{match[2] or ''}" if match else ""
 
 
-def horn_mates(source: Source, settings: Settings, everyone: Sequence[str]) -> list[list[int]]:
+def horn_mates(
+    source: Source, settings: Settings, everyone: Sequence[str], warn: Callable[[str], None]
+) -> list[list[int]]:
     """For each detector, all those of its horn, itself included. `everyone` names all ranks' detectors."""
     alone = [[d] for d in range(len(source.detectors))]
     if settings.mode_detweight != 2 and not settings.flag_by_horn:
@@ -37,10 +39,10 @@ def horn_mates(source: Source, settings: Settings, everyone: Sequence[str]) -> l
                 f"{key} needs both detectors of a horn on the same rank, and {name!r} is apart. Keep them together."
             )
     mates = [members.get(horn, own) for horn, own in zip(horns, alone, strict=True)]
-    if len(mates) > 1 and mates == alone:
-        raise InputError(
-            f"{key}, but no two detectors share a horn. Give the two the same point_ID, or names that differ "
-            "in a last letter A/B, a/b, T/B or M/S; or remove the key."
+    if mates == alone and alone:
+        warn(
+            f"{key} has no effect: no two detectors share a horn. A horn is one point_ID, or two names that differ "
+            "in a last letter A/B, a/b, T/B or M/S."
         )
     return mates
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from madam import buffers
-from madam.destripe import fft
+from madam.destripe.prior import fft
 
 values = buffers.zeros(30_000_000)
 values[:] = 1

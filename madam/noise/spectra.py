@@ -1,34 +1,45 @@
 """Spectra of the correlated noise: two-sided, in (signal unit)² / Hz, without the white part."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 
-class Spectrum(Protocol):
-    """Positive and finite at every frequency above zero. Equal spectra share one filter."""
+class Spectrum(ABC):
+    """Finite and not negative at every frequency above zero. Equal spectra share one filter."""
 
+    @abstractmethod
     def __call__(self, frequencies: np.ndarray) -> np.ndarray: ...
 
-    def __hash__(self) -> int: ...
+    @property
+    def lines(self) -> np.ndarray:
+        """The frequencies of narrow peaks, which a grid could step over."""
+        return np.empty(0)
+
+    @property
+    def as_given(self) -> "Spectrum":
+        """Before any smoothing. This is what a checkpoint recognises."""
+        return self
 
 
 @dataclass(frozen=True)
-class KneeSpectrum:
+class KneeSpectrum(Spectrum):
     """white_level · (max(f, fmin) / fknee) ** slope, with white_level = σ² / fsample and slope < 0."""
 
     white_level: float
-    fknee: float
+    fknee: float  # 0 for a detector with white noise alone
     slope: float
     fmin: float = 0.0
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        if not self.fknee:
+            return np.zeros(np.shape(frequencies))
         return self.white_level * (np.maximum(frequencies, self.fmin) / self.fknee) ** self.slope
 
 
 @dataclass(frozen=True, eq=False)
-class TabulatedSpectrum:
+class TabulatedSpectrum(Spectrum):
     """Positive values at increasing positive frequencies: log-log between them, flat past the ends."""
 
     frequencies: np.ndarray
@@ -49,7 +60,7 @@ def extrapolate(frequencies: np.ndarray, table_frequencies: np.ndarray, table_va
 
 
 @dataclass(frozen=True, eq=False)
-class ExcessSpectrum:
+class ExcessSpectrum(Spectrum):
     """What a tabulated total spectrum has above its white level; `margin` times the total where it has less."""
 
     frequencies: np.ndarray

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from madam.compiled import inline, kernel
-from madam.destripe.lanes import LANES
+from madam.destripe.prior.lanes import LANES
 from madam.simd import load8, splat8, store
 
 ROW = 2 * LANES  # one sample of every sequence: the real parts, then the imaginary

@@ -55,10 +55,10 @@ def from_lanes(
     spans: np.ndarray,
     offsets: np.ndarray,
     diagonal: np.ndarray | None,
-    values: np.ndarray,
+    values: np.ndarray | None,
     out: np.ndarray,
 ) -> None:
-    """element of `out` = data[i · stride + l] − offsets[l], plus diagonal · values if there is a diagonal."""
+    """element of `out` = data[i · stride + l] − offsets[l] + diagonal · values. No diagonal is 1; no values are 0."""
     starts, lows, highs = spans[0], spans[1], spans[2]
     offset = load8(offsets, 0)
     for i in range(min(lows) & ~7, max(highs), 8):
@@ -78,8 +78,10 @@ def from_lanes(
             at = starts[lane] + i
             if lows[lane] <= i and i + 8 <= highs[lane]:
                 prefetch(out, at + AHEAD)
-                if diagonal is None:
+                if values is None:
                     store(out, at, tile[lane])
+                elif diagonal is None:
+                    store(out, at, tile[lane] + load8(values, at))
                 else:
                     prefetch(diagonal, at + AHEAD)
                     prefetch(values, at + AHEAD)
@@ -87,6 +89,7 @@ def from_lanes(
                 continue
             for j in range(max(i, lows[lane]), min(i + 8, highs[lane])):
                 at = starts[lane] + j
-                out[at] = data[j * stride + lane] - offsets[lane]
-                if diagonal is not None:
-                    out[at] += diagonal[at] * values[at]
+                total = data[j * stride + lane] - offsets[lane]
+                if values is not None:
+                    total += values[at] if diagonal is None else diagonal[at] * values[at]
+                out[at] = total

@@ -1,0 +1,65 @@
+"""Keys that were set, and have no effect in this run."""
+
+from madam.config.keys import KEYS, Settings
+
+# Pipelines set these numbers whatever the run does, so they get a note. The other keys ask for something, and warn.
+_NUMBERS = {
+    "base_first", "base_second", "basis_func", "basis_order", "cglimit", "checkpoint_interval", "force_pol",
+    "iter_max", "iter_min", "nside_cross", "pixlim_cross", "pixmode_cross", "prior_ends", "prior_span",
+    "radiometers", "time_unit",
+}  # fmt: skip
+_OF_PIXELS = ("allow_decoupling", "incomplete_matrices")  # in the destriping group, and they apply to the map too
+_OF_STORED = ("kfirst", "base_first", "basis_func", "basis_order", "file_base_apply", "nside_cross", "file_inmask")
+
+
+def _is_set(settings: Settings, key: str, library: bool) -> bool:
+    if key in settings.derived:
+        return False
+    if key in ("detset", "detset_nopol", "survey"):  # one that holds everything only names the outputs
+        return any(each.spans if key == "survey" else each.detectors for each in getattr(settings, key))
+    defaults = {
+        "prior_span": "period" if library else "stream",
+        "nside_cross": settings.nside_map,
+        "ksecond": False,
+        "prior_ends": "pinned" if settings.prior_span == "period" else "free",
+    }
+    return getattr(settings, key) != defaults.get(key, getattr(Settings, key))
+
+
+def _conditions(s: Settings, library: bool) -> list[tuple[bool, str, list[str]]]:
+    """When, in which words, and which keys. The first that holds for a key counts."""
+    solving = [name for name, key in KEYS.items() if key.group in ("Destriping", "Convergence")]
+    solving = [name for name in solving if name not in ("kfirst", *_OF_PIXELS)]
+    drops_baselines = s.good_baseline_fraction > 0 and not s.kfilter  # which the mask then takes part in
+    with_stored = [name for name in solving if name not in _OF_STORED and name not in ("kfilter", "file_spectrum")]
+    return [
+        (
+            not s.kfirst,
+            "without destriping (kfirst = F)",
+            [*solving, "good_baseline_fraction", "file_base", "write_base"],
+        ),
+        (bool(s.file_base_apply), "with file_base_apply", with_stored + ["file_inmask"] * (not drops_baselines)),
+        (s.kfilter, "with the prior", ["good_baseline_fraction", "diagfilter"]),
+        (not s.kfilter, "without the prior (kfilter = F)", ["file_spectrum", "prior_span", "prior_ends"]),
+        (not s.ksecond, "without ksecond", ["base_second"]),
+        (not library, "outside a libmadam call", ["noise_weights_from_psd", "radiometers", "mcmode"]),
+        (bool(s.file_spectrum) and s.kfilter, "with file_spectrum", ["noise_weights_from_psd", "radiometers"]),
+        (not s.start_time and not s.mission_time, "without start_time or mission_time", ["time_unit"]),
+        (not s.bin_subsets, "without bin_subsets = T", ["detset", "detset_nopol", "survey"]),
+        (not s.detset_nopol, "without detset_nopol", ["force_pol"]),
+        (not s.nsubchunk, "without nsubchunk above 1", ["isubchunk"]),
+        (not s.checkpoint, "without checkpoint = T", ["checkpoint_interval"]),
+        (not (s.file_map or s.write_map), "without a destriped map to write", ["skip_existing"]),
+    ]
+
+
+def idle_keys(settings: Settings, library: bool) -> tuple[list[str], list[str]]:
+    """Notes and warnings."""
+    notes, warnings, seen = list[str](), list[str](), set[str]()
+    for holds, condition, keys in _conditions(settings, library):
+        idle = [key for key in keys if holds and key not in seen and _is_set(settings, key, library)]
+        seen.update(idle)
+        for messages, own in ((notes, _NUMBERS.intersection(idle)), (warnings, set(idle) - _NUMBERS)):
+            if own:
+                messages.append(f"{', '.join(sorted(own))} {'has' if len(own) == 1 else 'have'} no effect {condition}.")
+    return notes, warnings

@@ -1,0 +1,126 @@
+"""The stretches of baselines that the prior treats as one stationary process each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from madam.compiled import kernel, summing_kernel
+from madam.parallel.halos import Halos, sum_from_side
+from madam.parallel.team import Team
+
+GAP_SECONDS = 60.0
+
+# start and stop count from this rank's first baseline, and may lie on other ranks.
+PIECE = np.dtype([(name, np.int64) for name in ("detector", "start", "stop", "model")])
+
+
+@kernel
+def _cut_at_gaps(periods: np.ndarray, occupied: np.ndarray, origin: int, gap: int, out: np.ndarray) -> int:
+    """Count the pieces, and write as many as fit."""
+    count = 0
+    for period in periods:
+        row = occupied[period.detector]
+        start, last = -1, -1
+        for b in range(period.start + origin, period.stop + origin + 1):
+            at_end = b == period.stop + origin
+            if not at_end and not row[b]:
+                continue
+            if start >= 0 and (at_end or b - last > gap):
+                if count < out.size:
+                    out[count] = period
+                    out[count].start, out[count].stop = start - origin, last + 1 - origin
+                count += 1
+                start = -1
+            start, last = (b if start < 0 else start), b
+    return count
+
+
+def cut_at_gaps(
+    periods: np.ndarray, normals: np.ndarray, duration: float, team: Team, bounds: np.ndarray
+) -> np.ndarray:
+    """Trim empty baselines from each period's ends, and cut it at gaps of over a minute."""
+    count = normals.shape[1]
+    before = -int(periods["start"].min(initial=0))
+    halos = Halos(team, bounds, before, int(periods["stop"].max(initial=count)) - count)
+    own = (normals > 0).view(np.uint8)
+    tails = halos.fetch(own)
+    inputs = periods, np.hstack([tails[:, :before], own, tails[:, before:]]), before, int(GAP_SECONDS / duration) + 1
+    pieces = np.empty(periods.size, PIECE)
+    found = _cut_at_gaps(*inputs, pieces)
+    if found > pieces.size:
+        pieces = np.empty(found, PIECE)
+        _cut_at_gaps(*inputs, pieces)
+    pieces = pieces[:found]
+    return pieces[(pieces["start"] < count) & (pieces["stop"] > 0)]
+
+
+class PieceTotals:
+    """Completes sums over pieces that run on to other ranks. Those hold consecutive parts, `bounds`, of each row."""
+
+    def __init__(self, pieces: np.ndarray, detectors: int, team: Team, bounds: np.ndarray) -> None:
+        """Collective."""
+        count = int(bounds[team.rank + 1] - bounds[team.rank])
+        self._team, self._detector_of = team, pieces["detector"]
+        self._leaving = {1: np.flatnonzero(pieces["stop"] > count), -1: np.flatnonzero(pieces["start"] < 0)}
+        self._through = np.full(detectors, count == 0)
+        self._through[self._detector_of[np.intersect1d(self._leaving[1], self._leaving[-1])]] = True
+        first_rank = np.searchsorted(bounds, bounds[team.rank] + pieces["start"], "right")
+        last_rank = np.searchsorted(bounds, bounds[team.rank] + pieces["stop"] - 1, "right")
+        self._most_ranks = team.max(1 + int((last_rank - first_rank).max(initial=0)))
+
+    def bytes_sent(self, columns: int) -> int:
+        rounds = 2 * (1 + (self._most_ranks - 2).bit_length()) if self._most_ranks > 1 else 0
+        return 8 * self._through.size * (columns + 1) * rounds
+
+    def __call__(self, own: np.ndarray) -> np.ndarray:
+        """Collective: from this rank's sums (pieces, columns) to those of the whole pieces."""
+        if self._most_ranks == 1:
+            return own
+        totals = own.copy()
+        for direction, leaving in self._leaving.items():
+            outgoing, arriving = np.zeros((self._through.size, own.shape[1])), self._leaving[-direction]
+            outgoing[self._detector_of[leaving]] = own[leaving]
+            incoming = sum_from_side(self._team, outgoing, self._through, direction, self._most_ranks)
+            totals[arriving] += incoming[self._detector_of[arriving]]
+        return totals
+
+
+@summing_kernel
+def own_sums(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(pieces, 1): the sum of `values` (detectors, baselines) over this rank's part of each piece."""
+    sums = np.empty((pieces.size, 1))
+    for k, piece in enumerate(pieces):
+        own, total = values[piece.detector, max(piece.start, 0) : piece.stop], 0.0
+        for i in range(own.size):
+            total += own[i]
+        sums[k, 0] = total
+    return sums
+
+
+@kernel
+def add_levels(pieces: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
+    """Add each piece's level to its part of `values` (detectors, baselines)."""
+    for k, piece in enumerate(pieces):
+        own = values[piece.detector, max(piece.start, 0) : piece.stop]
+        for i in range(own.size):
+            own[i] += levels[k]
+
+
+def own_part(pieces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.maximum(pieces["start"], 0), np.minimum(pieces["stop"], count)
+
+
+def split_evenly(starts: np.ndarray, stops: np.ndarray, most: np.ndarray | int) -> tuple[np.ndarray, ...]:
+    """Cut ranges into equal parts of at most `most`: each part's range number, start and stop."""
+    parts = -(-(stops - starts) // most)
+    which = np.repeat(np.arange(starts.size), parts)
+    position = np.arange(which.size) - np.repeat(np.cumsum(parts) - parts, parts)
+    start, size, parts = starts[which], (stops - starts)[which], parts[which]
+    return which, start + size * position // parts, start + size * (position + 1) // parts
+
+
+def by_model(pieces: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each noise model in use, and the positions of its pieces."""
+    order = np.argsort(pieces["model"], kind="stable")
+    models, starts = np.unique(pieces["model"][order], return_index=True)
+    return zip(models.tolist(), np.split(order, starts[1:]), strict=False)

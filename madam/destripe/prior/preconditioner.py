@@ -1,0 +1,98 @@
+"""The preconditioner with a prior: nearly K⁻¹ = (D + C_a⁻¹)⁻¹, where D = FᵀC⁻¹F has the true hits of every baseline.
+
+It starts from the inverse for a prior that does not leave the means free:
+
+    R r = (D + T̃)⁻¹ r + c ∗ r
+
+T̃ is three exponentials that follow the prior's filter from above, so that recursion.py can solve for it. The filter
+c is there only where that falls short: at a spectral line, or where a very stiff prior is cut into blocks.
+free_means.py then frees each piece's mean.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from madam.destripe.prior.convolution import TREND, Convolution, Ends, reflected_reach, with_reach
+from madam.destripe.prior.exponentials import Exponentials, fit_exponentials
+from madam.destripe.prior.free_means import FreeMeans
+from madam.destripe.prior.pieces import PieceTotals
+from madam.destripe.prior.recursion import BLOCK, Recursion
+from madam.destripe.prior.taps import MIN_REACH
+from madam.parallel.team import Team
+from madam.parallel.workers import Workers
+
+WORTH_FILTERING = 2.5  # how far T̃ must overstate K somewhere before c saves more than it costs
+WEAK_CUT = 0.02  # an eigenvalue, below those that the sky term has anyway
+ACROSS_CUTS = 0.3  # how much of the stationary inverse then joins c
+
+
+def _correction(response: np.ndarray, fit: Exponentials, is_cut: bool) -> np.ndarray | None:
+    """The response of c, for baselines without flags. None if it is not worth having."""
+    exact, fitted = 1 + response, 1 + fit.response(np.linspace(0, 0.5, response.size))
+    eigenvalue_at_cut = 1 / (exact.mean() * (1 / exact).mean())
+    across = ACROSS_CUTS if is_cut and eigenvalue_at_cut < WEAK_CUT else 0.0
+    if not across and np.max(fitted[1:] / exact[1:]) < WORTH_FILTERING:
+        return None
+    return np.maximum(1 / exact - 1 / fitted, 0) + across / exact
+
+
+def _squared_kernel(response: np.ndarray, reach: int) -> np.ndarray:
+    """Taps up to `reach`. As the square of a tapered root, they leak nearly nothing to where the prior is stiff."""
+    root = np.fft.irfft(np.sqrt(response))[: min(reach // 2 + 1, response.size)]
+    root *= np.cos(np.pi / 2 * np.arange(root.size) / root.size) ** 2
+    if root.size < 4:  # too short to tell frequencies apart
+        return np.zeros(1)
+    size = 4 << root.size.bit_length()
+    return np.fft.irfft((2 * np.fft.rfft(root, size).real - root[0]) ** 2)[: 2 * root.size - 1]
+
+
+class Preconditioner:
+    """`responses` holds each noise model's 1/P_a, in units of its `full_normals`. Every method is collective."""
+
+    def __init__(
+        self,
+        normals: np.ndarray,
+        pieces: np.ndarray,
+        responses: Sequence[np.ndarray],
+        full_normals: Sequence[float],
+        free_ends: bool,
+        totals: PieceTotals,
+        team: Team,
+        bounds: np.ndarray,
+        workers: Workers,
+    ) -> None:
+        fits = [fit_exponentials(each) for each in responses]
+        ends = Ends.MIRRORED if free_ends else Ends.ZERO
+        self._recursion = Recursion(normals, pieces, fits, full_normals, ends, workers)
+
+        sizes = pieces["stop"] - pieces["start"]
+        is_cut = (sizes > BLOCK) | (pieces["start"] < 0) | (pieces["stop"] > normals.shape[1])
+        kinds, kind_of = np.unique(2 * pieces["model"] + is_cut, return_inverse=True)
+        corrections = [_correction(responses[kind // 2], fits[kind // 2], bool(kind % 2)) for kind in kinds.tolist()]
+        corrected = pieces.copy()
+        corrected["model"] = kind_of
+        corrected = corrected[np.array([each is not None for each in corrections], bool)[kind_of]]
+        self._filter = None
+        if team.max(corrected.size):
+            corrected, needed = with_reach(corrected, np.minimum(reflected_reach(corrected), 4 * MIN_REACH))
+            taps = [
+                _squared_kernel(np.asarray(corrections[kind]), reach) / full_normals[kinds[kind] // 2]
+                for kind, reach in needed
+            ]
+            ends = Ends.MIRRORED if free_ends else Ends.NEGATED  # zeros would not hold a pinned end down
+            self._filter = Convolution(corrected, taps, ends, team, bounds, workers)
+            self._no_trends = np.zeros(corrected.size, TREND)
+        self._means = FreeMeans(normals, pieces, self._apply_with_tied_means, not free_ends, totals, workers)
+        self._shape = normals.shape
+
+    def _apply_with_tied_means(self, r: np.ndarray, z: np.ndarray) -> None:
+        self._recursion.apply(r.reshape(-1), z.reshape(-1))
+        if self._filter:
+            self._filter.apply(r, self._no_trends, None, z.reshape(-1), z.reshape(-1))
+
+    def apply(self, values: np.ndarray, out: np.ndarray) -> float:
+        """Set the flat `out` on the pieces, and return this rank's values · out."""
+        r, z = values.reshape(self._shape), out.reshape(self._shape)
+        self._apply_with_tied_means(r, z)
+        return self._means.apply(r, z)

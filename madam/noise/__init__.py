@@ -1,0 +1,1 @@
+"""The detectors' noise: its spectra, and what is done to measured ones."""
