@@ -127,6 +127,8 @@ def detectors_from_arrays(
     for name, weight in zip(names, weights.tolist(), strict=True):
         if not 0 <= weight < np.inf:
             raise InputError(f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector.")
+        if not weight and period_times.size:
+            doubt("skipped", f"Detector {name!r} has weight 0, and is left out.")
     used = [name for name, weight in zip(names, weights, strict=True) if weight]
     from_file = tables = None
     if settings.kfilter and settings.file_spectrum:
