@@ -64,7 +64,7 @@ class Problems:
         raise error
 
 
-class Doubts:
+class Warnings:
     """Collects warnings about the input: the first of each kind, so that a thousand detectors make one."""
 
     def __init__(self) -> None:

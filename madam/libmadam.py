@@ -12,7 +12,7 @@ from madam import pipeline
 from madam.config import load
 from madam.config.keys import Settings
 from madam.config.text import normal
-from madam.errors import Doubts, InputError
+from madam.errors import InputError, Warnings
 from madam.parallel.lone_failure import abort_at_exit_if_alone
 from madam.parallel.team import Team
 from madam.sources import call_arrays
@@ -80,16 +80,18 @@ def destripe(
         with team.together():
             names = [normal(os.fsdecode(name) if isinstance(name, bytes) else str(name)) for name in dets]
             arrays = call_arrays.check(settings, names, timestamps, pixels, pixweights, signal)
-            doubts = Doubts()
-            edges = period_edges(numbers("periods", periods), arrays.timestamps.size, doubts.add)
+            warnings = Warnings()
+            edges = period_edges(numbers("periods", periods), arrays.timestamps.size, warnings.add)
             psds = npsd, psdstarts, psdfreqs, psdvals
-            detectors = detectors_from_arrays(settings, names, weights, psds, arrays.timestamps[edges[:-1]], doubts.add)
+            detectors = detectors_from_arrays(
+                settings, names, weights, psds, arrays.timestamps[edges[:-1]], warnings.add
+            )
         if settings.mcmode:
             clear_caches()
         nnz = _agreed_nnz(team, arrays)
         job = Job(settings, team, lenient=True)
         source = call_arrays.source(settings, detectors, edges, nnz, arrays)
-        source.doubts = doubts.messages
+        source.warnings = warnings.messages
         with abort_at_exit_if_alone(team.comm):
             finished = pipeline.run(job, source)
         if settings.mcmode:
@@ -110,7 +112,7 @@ def destripe_with_cache(
     settings = replace(
         cache.settings,
         notes=(),
-        doubts=(),
+        warnings=(),
         path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output,
     )
     with cache.team.together():

@@ -8,14 +8,14 @@ import pytest
 import madam
 
 KERNEL = """
-from madam.compiled import kernel
+from madam.kernels.compiled import kernel
 from madam.helper import factor
 
 @kernel
 def scale(x):
     return factor() * x
 """
-HELPER = "from madam.compiled import inline\n@inline\ndef factor():\n    return {}\n"
+HELPER = "from madam.kernels.compiled import inline\n@inline\ndef factor():\n    return {}\n"
 CALL = "import sys; from madam.added import scale; sys.stdout.write(f'{scale(21)} {len(scale.stats.cache_misses)}\\n')"
 FULL_QUOTA = """
 import resource, signal

@@ -7,13 +7,13 @@ from dense import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 
-from madam import buffers
 from madam.destripe import pixel_matrices
 from madam.destripe.baselines import BaselineGrid
 from madam.destripe.packed_pointing import PackedPointing, Packing
 from madam.destripe.pixel_matrices import Criterion, PixelRule
 from madam.destripe.prior import fft
 from madam.destripe.samples import Chunk, Samples, weight_rows
+from madam.kernels import buffers
 from madam.parallel.layout import even_cuts
 from madam.pointing import healpix
 from madam.pointing.frames import TO_GALACTIC

@@ -14,7 +14,7 @@ from madam.destripe.prior.exponentials import fit_exponentials
 from madam.destripe.prior.operator import PinnedPrior
 from madam.destripe.prior.pieces import PIECE, PieceTotals
 from madam.destripe.prior.taps import NoiseModel, baseline_spectrum, prior_response, taps_of
-from madam.destripe.prior.terms import PriorTerms, Stretches
+from madam.destripe.prior.terms import PriorLayout, PriorTerms
 from madam.noise.spectra import KneeSpectrum
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
@@ -32,7 +32,7 @@ def make_pieces(sizes, models=1):
 
 def prior_terms(spectrum, sizes, normals, free):
     pieces, bounds = make_pieces(sizes)
-    stretches = Stretches(pieces, [NoiseModel(spectrum, 1.0)], False, free, 1.0, max(sizes), ALONE, bounds)
+    stretches = PriorLayout(pieces, [NoiseModel(spectrum, 1.0)], False, free, 1.0, max(sizes), ALONE, bounds)
     return PriorTerms(normals.reshape(1, -1, 1, 1), stretches, WORKERS[3])
 
 

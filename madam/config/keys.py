@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from madam.config import values
-from madam.config.values import DetectorSet, Length, Survey, choice, integer, logical, real, within
+from madam.config.values import DetectorSet, Length, TimeSpans, choice, integer, logical, real, within
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Settings:
     )
     detset_nopol: tuple[DetectorSet, ...] = subsets((), DETECTOR_SET, "A set mapped in I alone.", "repeated")
     force_pol: bool = subsets(False, FLAG, "Map `detset_nopol` sets with polarisation after all.")
-    survey: tuple[Survey, ...] = subsets(
+    survey: tuple[TimeSpans, ...] = subsets(
         (),
         ("name: spans", values.survey),
         "Time spans in seconds, as `first: 0 - 3600, 7200 - 9000`. Files count from their first sample.",
@@ -265,7 +265,7 @@ class Settings:
 
     working_directory: Path = Path()  # where a simulation file's relative paths start; a summary brings its own
     notes: tuple[str, ...] = ()  # about the keys given, for the log
-    doubts: tuple[str, ...] = ()  # warnings
+    warnings: tuple[str, ...] = ()  # warnings
     derived: tuple[str, ...] = field(default=(), compare=False)  # keys whose values follow from others
 
 

@@ -180,7 +180,7 @@ class _Collector:
         self.values: dict[str, Any] = {}
         self.where: dict[str, str] = {}
         self.without_effect: dict[str, None] = {}
-        self.doubts: dict[str, str | None] = {}
+        self.warnings: dict[str, str | None] = {}
 
     def add_layer(self, entries: Sequence[Entry], problems: Problems) -> None:
         seen: dict[tuple[str, int | None], tuple[Any, str]] = {}
@@ -212,7 +212,7 @@ class _Collector:
             claim(None, value)
             self.values[name], self.where[name] = value, entry.where
             if KEYS[name].kind == "file":
-                self.doubts[name] = None if unset else text.shadowed(str(entry.value), entry.folder)
+                self.warnings[name] = None if unset else text.shadowed(str(entry.value), entry.folder)
         else:
             if number is None and not any(key == name for key, _ in seen):
                 self.values[name] = {}  # without a number, the key replaces an earlier layer's whole list
@@ -245,13 +245,15 @@ def load(dialect: Dialect, *layers: Sequence[Entry]) -> Settings:
         collector.add_layer([entry for entry in layer if entry.key != _REPEATED], problems)
     problems.raise_any()
     settings = resolve(collector.given(), collector.where, list(collector.without_effect), dialect)
-    doubts = [*settings.doubts, *filter(None, collector.doubts.values())]
+    warnings = [*settings.warnings, *filter(None, collector.warnings.values())]
     directory = Path()
     for entry in (entry for layer in layers for entry in layer if entry.key == _REPEATED):
         directory = Path(str(entry.value))
         if not entry.value and _has_relative_folder(layers[0]):
-            doubts.append(f"{entry.where} has a relative dataset.folder. Repeat it from the folder where it was made.")
-    return replace(settings, doubts=tuple(doubts), working_directory=directory)
+            warnings.append(
+                f"{entry.where} has a relative dataset.folder. Repeat it from the folder where it was made."
+            )
+    return replace(settings, warnings=tuple(warnings), working_directory=directory)
 
 
 def as_plain(settings: Settings) -> dict[str, Any]:

@@ -72,8 +72,8 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
 
     if without_effect:
         notes.append(f"These keys have no effect on the result: {', '.join(without_effect)}.")
-    idle_notes, doubts = idle_keys(settings, library)
-    settings = replace(settings, notes=(*notes, *idle_notes), doubts=tuple(doubts))
+    idle_notes, warnings = idle_keys(settings, library)
+    settings = replace(settings, notes=(*notes, *idle_notes), warnings=tuple(warnings))
     isubchunk = settings.isubchunk if settings.nsubchunk else 0
     return replace(settings, kfilter=settings.kfilter and settings.kfirst, isubchunk=isubchunk)
 

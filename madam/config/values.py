@@ -180,7 +180,7 @@ def detector_set(text: str) -> DetectorSet:
 
 
 @dataclass(frozen=True)
-class Survey:
+class TimeSpans:
     name: str
     spans: tuple[tuple[float, float], ...]  # seconds, both ends included; none for all
 
@@ -188,7 +188,7 @@ class Survey:
         return f"{self.name}: {', '.join(f'{a!r} - {b!r}' for a, b in self.spans) or 'all'}"
 
 
-def survey(text: str) -> Survey:
+def survey(text: str) -> TimeSpans:
     example = "first: 0 - 3600, 7200 - 9000"
     name, members = _labelled(text, example)
     spans = []
@@ -197,4 +197,4 @@ def survey(text: str) -> Survey:
         if not match or real(match[1]) > real(match[2]):
             raise ValueError(f"write each span as start - stop, as in {example}")
         spans.append((real(match[1]), real(match[2])))
-    return Survey(name, tuple(spans))
+    return TimeSpans(name, tuple(spans))

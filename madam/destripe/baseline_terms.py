@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from madam.compiled import kernel, summing_kernel
 from madam.destripe.pixel_matrices import SINGULAR
+from madam.kernels.compiled import kernel, summing_kernel
 from madam.parallel.workers import Workers
 
 

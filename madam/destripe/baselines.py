@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.compiled import kernel
+from madam.kernels.compiled import kernel
 
 
 @kernel

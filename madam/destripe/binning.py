@@ -6,10 +6,21 @@ matrices and of maps are padded to 8 and 4 values, so that one vector operation 
 
 import numpy as np
 
-from madam.compiled import kernel, summing_kernel
 from madam.destripe.baselines import Basis
 from madam.destripe.samples import QUANTA, Samples
-from madam.simd import lane, load4, load8, load_integers4, prefer_wide_vectors, prefetch, splat4, store, vector, where
+from madam.kernels.compiled import kernel, summing_kernel
+from madam.kernels.simd import (
+    lane,
+    load4,
+    load8,
+    load_integers4,
+    prefer_wide_vectors,
+    prefetch,
+    splat4,
+    store,
+    vector,
+    where,
+)
 
 AHEAD = np.uint64(24)  # samples between fetching a pixel and using it
 

@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import kernel, summing_kernel
 from madam.destripe.convergence import DOMINANT, Limits
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel, summing_kernel
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 

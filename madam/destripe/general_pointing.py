@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.destripe.baselines import Basis
 from madam.destripe.samples import Samples
+from madam.kernels.compiled import kernel
 
 
 @kernel

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import inline, kernel
 from madam.destripe.samples import QUANTA, Samples
 from madam.errors import InputError
-from madam.simd import lane, load4, load_integers4, prefetch, splat4, store, vector
+from madam.kernels import buffers
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import lane, load4, load_integers4, prefetch, splat4, store, vector
 
 AHEAD = 64  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import kernel
 from madam.destripe.binning import triangle_size
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
 
 SINGULAR = 1e-12  # smallest over largest eigenvalue
 DECOUPLED = 1e-10  # correlation coefficient between I and the rest

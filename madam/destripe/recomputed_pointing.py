@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.destripe.packed_pointing import AHEAD, BLOCK, Packing
 from madam.destripe.samples import Chunk, Samples, quantise
-from madam.simd import prefer_wide_vectors
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
 
 # chunk -> local pixels, q, u
 Repoint = Callable[[Chunk], tuple[np.ndarray, np.ndarray | None, np.ndarray | None]]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from madam.compiled import inline, kernel
-from madam.simd import prefer_wide_vectors
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import prefer_wide_vectors
 
 # Q and U weights are rounded to multiples of 2⁻²⁴, so that merging samples adds them exactly and
 # PᵀC⁻¹F stays consistent with PᵀC⁻¹P. Rounded sums would turn the null space of Eq. 7 indefinite.

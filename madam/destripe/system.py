@@ -8,16 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import kernel
 from madam.destripe import pixel_matrices
 from madam.destripe.baseline_terms import BaselineTerms
 from madam.destripe.binning import map_columns
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
 from madam.parallel.submaps import Exchange
 from madam.parallel.workers import Workers
 
 
-class PointingPart(Protocol):
+class PointingMatrix(Protocol):
     def scatter(self, amplitudes: np.ndarray, sky: np.ndarray) -> None: ...
 
     def gather(self, sky: np.ndarray, amplitudes: np.ndarray) -> None: ...
@@ -43,7 +43,7 @@ class Projection:
 
     def __init__(
         self,
-        parts: Sequence[Sequence[PointingPart]],
+        parts: Sequence[Sequence[PointingMatrix]],
         shape: tuple[int, int],
         nnz: int,
         exchange: Exchange,

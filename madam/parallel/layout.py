@@ -13,7 +13,7 @@ SNAP = 0.02  # of a rank's share: the imbalance worth taking to keep a period on
 
 
 @dataclass(frozen=True)
-class Timeline:
+class DetectorGroup:
     """Detectors that cover the same samples."""
 
     names: tuple[str, ...]
@@ -29,7 +29,7 @@ class Layout:
     last: int
     team: Team
     bounds: np.ndarray  # each rank's first baseline in the whole timeline, and the end
-    timelines: Sequence[Timeline]  # of the whole run; several only if ranks bring different detectors
+    timelines: Sequence[DetectorGroup]  # of the whole run; several only if ranks bring different detectors
     timeline: int  # this rank's
     origin: int = 0  # where the grid's sample 0 lies in the timeline
 
@@ -62,14 +62,14 @@ def share_out(team: Team, names: Sequence[str], grid: BaselineGrid) -> Layout:
     """Equal numbers of samples, for data that every rank can read."""
     edges, limits = grid.period_edges, even_cuts(grid, team.size, SNAP)
     first, last = limits[team.rank : team.rank + 2]
-    return Layout(grid, int(first), int(last), team, limits, [Timeline(tuple(names), edges)], 0)
+    return Layout(grid, int(first), int(last), team, limits, [DetectorGroup(tuple(names), edges)], 0)
 
 
 def keep_in_place(team: Team, names: Sequence[str], grid: BaselineGrid) -> Layout:
     """For data that ranks bring themselves. Those with the same detectors form a timeline, in rank order."""
     peers = team.split(tuple(names))
     sizes, counts = zip(*peers.gather((np.diff(grid.period_edges), grid.count)), strict=True)
-    own = Timeline(tuple(names), np.cumsum([0, *itertools.chain(*sizes)]))
+    own = DetectorGroup(tuple(names), np.cumsum([0, *itertools.chain(*sizes)]))
     timelines = [each for each in team.gather(own if peers.rank == 0 else None) if each]
     origin = sum(int(each.sum()) for each in sizes[: peers.rank])
     position = [each.names for each in timelines].index(own.names)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from madam import buffers
-from madam.compiled import kernel
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import load4, store, vector
 from madam.parallel.team import Team
-from madam.simd import load4, store, vector
 
 MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
 ROUND_BYTES = 1 << 19  # an exchange goes in rounds of about this size, so its buffers stay in cache

@@ -31,7 +31,7 @@ class Team:
         self._ballot = np.zeros(2, np.int32)  # has failed, is still working
         self._tally = np.zeros(2, np.int32)
         self._next_poll = 0.0
-        self._parts: dict[str, Team] = {}
+        self._subteams: dict[str, Team] = {}
 
     def copy(self) -> "Team":
         """On a communicator of its own, so that its messages never meet the caller's. It must be closed."""
@@ -40,13 +40,13 @@ class Team:
     def split(self, label: tuple[str, ...]) -> "Team":
         """The ranks that give the same label, which each must keep from call to call."""
         digest = hashlib.sha256(repr(label).encode()).hexdigest()
-        if digest not in self._parts:
-            self._parts[digest] = Team(self.comm.Split(self.gather(digest).index(digest)))
-        return self._parts[digest]
+        if digest not in self._subteams:
+            self._subteams[digest] = Team(self.comm.Split(self.gather(digest).index(digest)))
+        return self._subteams[digest]
 
     def close(self) -> None:
         """Release the communicator, which must be this team's own, and those split from it."""
-        for part in self._parts.values():
+        for part in self._subteams.values():
             part.close()
         if not MPI.Is_finalized():
             self.comm.Free()

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import inline
-from madam.simd import floor, is_single, truncate, where
+from madam.kernels.compiled import inline
+from madam.kernels.simd import floor, is_single, truncate, where
 
 _HALF_PI_HIGH = float(np.float32(math.pi / 2))  # short, so that its multiples are exact
 _HALF_PI_LOW = (math.pi / 2 - _HALF_PI_HIGH) + math.cos(math.pi / 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from madam.compiled import inline
+from madam.kernels.compiled import inline
 
 Quaternion = tuple[float, float, float, float]
 FRAME_NAMES = {"E": "ecliptic", "G": "Galactic", "C": "equatorial"}

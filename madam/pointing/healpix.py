@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import inline, kernel
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import floor, is_single, load_wide_doubles, prefer_wide_vectors, sqrt, store, truncate, where
 from madam.pointing.elementary import larger, quarter_turns, sin_cos, small_sin_cos, smaller
 from madam.pointing.frames import IDENTITY, Quaternion, product
-from madam.simd import floor, is_single, load_wide_doubles, prefer_wide_vectors, sqrt, store, truncate, where
 
 UNSEEN = -1.6375e30
 LARGEST_ANGLE = 1e9  # anything beyond, such as UNSEEN, is a flag

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.compiled import inline, kernel
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import load16, load_wide_floats, splat16, store
 from madam.pointing.elementary import quarter_turns, small_sin_cos
 from madam.pointing.frames import IDENTITY, Quaternion, about, compose, product
 from madam.pointing.healpix import SPARE, empty_pointing, from_quaternion
-from madam.simd import load16, load_wide_floats, splat16, store
 
 BLOCK = 1024  # samples made at a time, to stay in the L1 cache
 
@@ -89,7 +89,7 @@ def _interpolate(
 
 @dataclass(frozen=True)
 class Attitude:
-    """Stretches of smooth motion. Nothing is interpolated from one to the next, and samples between are flagged."""
+    """PriorLayout of smooth motion. Nothing is interpolated from one to the next, and samples between are flagged."""
 
     starts: np.ndarray  # first sample of each stretch, rising
     stops: np.ndarray

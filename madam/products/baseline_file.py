@@ -9,11 +9,11 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from madam import buffers
 from madam.config.text import reason
 from madam.destripe.baselines import BaselineGrid, Basis
 from madam.errors import InputError
-from madam.parallel.layout import Layout, Timeline
+from madam.kernels import buffers
+from madam.parallel.layout import DetectorGroup, Layout
 from madam.products import headers
 from madam.products.files import updating, write_at
 
@@ -28,7 +28,7 @@ class BaselineFile:
     path: Path
     length: int  # samples; 0 for one baseline per period
     basis: Basis
-    timelines: Sequence[Timeline]
+    timelines: Sequence[DetectorGroup]
     first_rows: dict[tuple[int, str], int]  # by timeline and detector
     images: dict[str, int]  # the byte at which each image's data start
     notes: str = ""
@@ -103,7 +103,7 @@ class BaselineFile:
 def create(
     path: Path,
     shown: Path,
-    timelines: Sequence[Timeline],
+    timelines: Sequence[DetectorGroup],
     length: int | None,
     basis: Basis,
     cards: Sequence[headers.Card],
@@ -168,7 +168,7 @@ def open_file(path: Path) -> BaselineFile:
                 edges = (
                     np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:]) if len(own) else np.zeros(1, int)
                 )
-                timelines.append(Timeline(tuple(name for n, name in first_rows if n == number), edges))
+                timelines.append(DetectorGroup(tuple(name for n, name in first_rows if n == number), edges))
             images = {hdu.name: hdu.fileinfo()["datLoc"] for hdu in hdus if isinstance(hdu, fits.ImageHDU)}
             notes = hdus["NOTES"].data["JSON"][0] if "NOTES" in hdus else ""
             basis = Basis(header["BASEFUNC"], header["BASEORD"])

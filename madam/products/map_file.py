@@ -17,7 +17,7 @@ PIECE_BYTES = 4 << 20
 
 
 @dataclass(frozen=True)
-class Column:
+class MapColumn:
     name: str
     kind: str  # "f4", "f8", "i4" or "i8"
     unit: str = ""
@@ -44,11 +44,17 @@ def _rows(values: np.ndarray, row: np.dtype, pixels: np.ndarray | None) -> np.nd
 
 
 def write_map(
-    team: Team, path: Path, shown: Path, sky: SparseMap, columns: Sequence[Column], cards: Sequence[Card], partial: bool
+    team: Team,
+    path: Path,
+    shown: Path,
+    sky: SparseMap,
+    columns: Sequence[MapColumn],
+    cards: Sequence[Card],
+    partial: bool,
 ) -> None:
     """Collective. A partial file lists the pixels that differ from the fill value."""
     per_submap = sky.values.shape[1]
-    columns = [Column("PIXEL", "i4"), *columns] if partial else columns
+    columns = [MapColumn("PIXEL", "i4"), *columns] if partial else columns
     row = np.dtype([(each.name, ">" + each.kind) for each in columns])
     listed = (sky.values != sky.fill).any(axis=2) if partial else None
     count = 12 * sky.nside**2 if listed is None else team.sum(int(listed.sum()))

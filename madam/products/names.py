@@ -22,7 +22,7 @@ OF_POINTING = frozenset({"hits", "matrix", "covariance", "mask", "leakage"})  # 
 
 
 @dataclass(frozen=True)
-class Tag:
+class Variant:
     """What tells one set of outputs from another."""
 
     detset: str = ""
@@ -52,26 +52,26 @@ class Names:
     def _target(self, name: str) -> Target:
         return Target(self._settings.path_output / name.removeprefix("!"), name.startswith("!"))
 
-    def target(self, kind: str, tag: Tag, detector: str = "") -> Target:
+    def target(self, kind: str, variant: Variant, detector: str = "") -> Target:
         key, _, ending = KINDS[kind]
         given, parts = getattr(self._settings, key), self._settings.nsubchunk
         width = len(str(parts))
         after = [
             detector.replace("/", "-"),
-            f"sub{tag.part:0{width}d}of{parts}" if tag.part else "",
+            f"sub{variant.part:0{width}d}of{parts}" if variant.part else "",
             ""
-            if tag.realisation is None or (kind in OF_POINTING and not tag.own_flags)
-            else f"mc{tag.realisation:04d}",
+            if variant.realisation is None or (kind in OF_POINTING and not variant.own_flags)
+            else f"mc{variant.realisation:04d}",
         ]
         if given:
             suffix = Path(given).suffix
-            words = [given.removesuffix(suffix), tag.detset, tag.survey, *after]
+            words = [given.removesuffix(suffix), variant.detset, variant.survey, *after]
         else:
             suffix = ".fits"
             words = [
                 self._settings.file_root,
-                tag.detset or self._all_detectors,
-                tag.survey or self._all_times,
+                variant.detset or self._all_detectors,
+                variant.survey or self._all_times,
                 ending,
                 *after,
             ]
@@ -79,7 +79,7 @@ class Names:
 
     def _first(self) -> Path:
         return (
-            self.target(self.kinds[0], Tag()).path
+            self.target(self.kinds[0], Variant()).path
             if self.kinds
             else self._target(self._settings.file_root + ".fits").path
         )

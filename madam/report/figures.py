@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from madam import analysis
 from madam.products import baseline_file
-from madam.report.skies import Sky, project
+from madam.report.skies import SeenMap, project
 
 STOKES = "IQU"
 MOST_CURVES = 8
@@ -21,7 +21,7 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def colour_range(sky: Sky) -> list[tuple[float, float]]:
+def colour_range(sky: SeenMap) -> list[tuple[float, float]]:
     """Symmetric about each component's median, and not set by a few bright pixels."""
     middles = np.nanmedian(sky.values, axis=1)
     widths = np.nanpercentile(np.abs(sky.values - middles[:, None]), 98, axis=1)
@@ -29,7 +29,7 @@ def colour_range(sky: Sky) -> list[tuple[float, float]]:
 
 
 def maps(
-    skies: Sequence[tuple[str, Sky, int]], unit: str, ranges: Sequence[tuple[float, float]], colours: str = "RdBu_r"
+    skies: Sequence[tuple[str, SeenMap, int]], unit: str, ranges: Sequence[tuple[float, float]], colours: str = "RdBu_r"
 ) -> bytes:
     """One panel for each (title, sky, component)."""
     figure = Figure(figsize=(min(12, 6 * len(skies)), 3.0 if len(skies) > 2 else 4.3), layout="constrained")
@@ -46,17 +46,17 @@ def maps(
     return _png(figure)
 
 
-def components(sky: Sky, unit: str) -> bytes:
+def components(sky: SeenMap, unit: str) -> bytes:
     titles = STOKES if len(sky.values) != 2 else STOKES[1:]
     return maps([(titles[k], sky, k) for k in range(len(sky.values))], unit, colour_range(sky))
 
 
-def before_and_after(binned: Sky, destriped: Sky, unit: str) -> bytes:
+def before_and_after(binned: SeenMap, destriped: SeenMap, unit: str) -> bytes:
     return maps([("Binned", binned, 0), ("Destriped", destriped, 0)], unit, colour_range(binned)[:1] * 2)
 
 
-def hits(sky: Sky) -> bytes:
-    logarithm = Sky(sky.nside, sky.pixels, np.log10(sky.values))
+def hits(sky: SeenMap) -> bytes:
+    logarithm = SeenMap(sky.nside, sky.pixels, np.log10(sky.values))
     low, high = logarithm.values.min(), np.percentile(logarithm.values, 99.8)
     return maps([("Hits", logarithm, 0)], "log₁₀ samples per pixel", [(low, max(high, low + 0.1))], "viridis")
 
@@ -93,7 +93,7 @@ def baselines(path: Path, unit: str) -> bytes:
     return _png(figure)
 
 
-def spectra(skies: Mapping[str, Sky], white_levels: Sequence[float], unit: str) -> bytes:
+def spectra(skies: Mapping[str, SeenMap], white_levels: Sequence[float], unit: str) -> bytes:
     """`white_levels` are the C_ℓ of white noise in I, and in polarisation."""
     count = 2 if all(len(sky.values) == 3 for sky in skies.values()) else 1
     figure = Figure(figsize=(6 * count, 3.9), layout="constrained")

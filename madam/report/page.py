@@ -84,11 +84,11 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
         from madam.report import figures
     except ImportError:
         raise InputError("madam report needs matplotlib. Run `pip install matplotlib`.") from None
-    from madam.report.skies import Sky, read_sky
+    from madam.report.skies import SeenMap, read_sky
 
     settings, unit = summary["settings"], summary["inputs"]["unit"]
     paths = {each["kind"]: folder / each["path"] for each in summary["outputs"] if each["of"] == main["of"]}
-    skies, missing = dict[str, Sky](), {}
+    skies, missing = dict[str, SeenMap](), {}
     for kind, key in (("destriped", "file_map"), ("binned", "file_binmap"), ("hits", "file_hit")):
         missing[kind] = f"The run wrote no {kind} map. Set {key} to see this."
         try:

@@ -16,41 +16,43 @@ WIDTH = 720
 
 
 @dataclass(frozen=True)
-class Sky:
+class SeenMap:
     nside: int
     pixels: np.ndarray  # NESTED, rising: those with a value
     values: np.ndarray  # (components, pixels)
 
-    def degraded(self, nside: int) -> "Sky":
+    def degraded(self, nside: int) -> "SeenMap":
         if nside >= self.nside:
             return self
         parents, first, counts = np.unique(
             self.pixels // (self.nside // nside) ** 2, return_index=True, return_counts=True
         )
-        return Sky(nside, parents, np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values)
+        return SeenMap(
+            nside, parents, np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values
+        )
 
     def at(self, pixels: np.ndarray) -> np.ndarray:
         """NaN where there is no value."""
         index = np.minimum(np.searchsorted(self.pixels, pixels), self.pixels.size - 1)
         return np.where(self.pixels[index] == pixels, self.values[:, index], np.nan)
 
-    def minus(self, other: "Sky") -> "Sky":
+    def minus(self, other: "SeenMap") -> "SeenMap":
         nside = min(self.nside, other.nside)
         own = self.degraded(nside)
-        return Sky(nside, own.pixels, own.values - other.degraded(nside).at(own.pixels))
+        return SeenMap(nside, own.pixels, own.values - other.degraded(nside).at(own.pixels))
 
     def whole(self) -> np.ndarray:
         sky = self.degraded(512)
         return sky.at(np.arange(12 * sky.nside**2))
 
 
-def _joined(parts: list[Sky]) -> Sky:
-    return Sky(
+def _joined(parts: list[SeenMap]) -> SeenMap:
+    return SeenMap(
         parts[0].nside, np.concatenate([each.pixels for each in parts]), np.hstack([each.values for each in parts])
     )
 
 
-def read_sky(path: Path, zero_is_empty: bool = False) -> Sky:
+def read_sky(path: Path, zero_is_empty: bool = False) -> SeenMap:
     """The first three components, averaged into larger pixels if there are too many."""
     table, header, columns = find_table(path, "1")
     nside, explicit, reader = header.get("NSIDE"), header.get("INDXSCHM") == "EXPLICIT", TableReader()
@@ -63,7 +65,7 @@ def read_sky(path: Path, zero_is_empty: bool = False) -> Sky:
             (values[0].astype(np.int64), values[1:]) if explicit else (start + np.arange(values.shape[1]), values)
         )
         seen = values[0] > (0 if zero_is_empty else -1e30)
-        parts.append(Sky(nside, pixels[seen], values[:, seen]).degraded(coarse))
+        parts.append(SeenMap(nside, pixels[seen], values[:, seen]).degraded(coarse))
         if sum(each.pixels.size for each in parts) > MOST_PIXELS:
             coarse //= 2
             parts = [_joined(parts).degraded(coarse)]
@@ -73,7 +75,7 @@ def read_sky(path: Path, zero_is_empty: bool = False) -> Sky:
     return sky
 
 
-def project(sky: Sky) -> np.ndarray:
+def project(sky: SeenMap) -> np.ndarray:
     """(components, rows, columns): Mollweide, or for a small patch, a view from above it. Longitude grows leftwards."""
     vectors = np.array(healpy.pix2vec(sky.nside, sky.pixels[:: max(1, sky.pixels.size // 20_000)], nest=True))
     centre = vectors.mean(axis=1)

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from madam.compiled import kernel
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import load16, prefer_wide_vectors, splat16, store
 from madam.noise.spectra import KneeSpectrum
 from madam.pointing.elementary import log, sin_cos
-from madam.simd import load16, prefer_wide_vectors, splat16, store
 
 TAPS = 129
 PHASE_TAPS = 12  # of the interpolator

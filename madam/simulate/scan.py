@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from madam.compiled import kernel
+from madam.kernels.compiled import kernel
 from madam.pointing.elementary import sin_cos
 from madam.pointing.frames import about, compose, product
 from madam.pointing.satellite import Attitude

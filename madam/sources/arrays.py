@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.team import Team
 from madam.products.headers import Card
-from madam.simd import prefer_wide_vectors
 from madam.sources.base import Detector, Pointing, Source, TodWriter
 
 PointingOf = Callable[[int, int, int, int], Pointing]  # as Source.pointing
@@ -87,7 +87,7 @@ def weighted_pointing(pixels: np.ndarray, weights: np.ndarray, nnz: int, name: s
     return Pointing(pixels) if nnz == 1 else Pointing(pixels, weights=weights.astype(float))
 
 
-def period_edges(starts: np.ndarray, samples: int, doubt: Callable[[str, str], None]) -> np.ndarray:
+def period_edges(starts: np.ndarray, samples: int, warn: Callable[[str, str], None]) -> np.ndarray:
     """From the index of each period's first sample. Empty periods are dropped."""
     if samples == 0:
         return np.zeros(1, np.int64)
@@ -96,7 +96,7 @@ def period_edges(starts: np.ndarray, samples: int, doubt: Callable[[str, str], N
             f"periods must hold the index of each period's first sample, rising from 0 to at most {samples}."
         )
     if not starts.size or starts[0]:
-        doubt("periods", "periods does not start with 0. The samples before its first entry are one more period.")
+        warn("periods", "periods does not start with 0. The samples before its first entry are one more period.")
     return np.unique(np.concatenate([[0], starts.astype(np.int64), [samples]]))
 
 

@@ -62,7 +62,7 @@ class Source(ABC):
     opposite_pairs: Sequence[tuple[int, int]] = ()  # known to share pixels, with opposite q and u
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     recomputable: bool = False  # pointing is cheap enough to make again at every solver step
-    doubts: Sequence[str] = ()  # warnings about the input
+    warnings: Sequence[str] = ()  # warnings about the input
     unit: str = ""  # of the signal; empty where unknown
     coordinates: str = ""  # of the pixels: "E", "G", "C", or empty where unknown
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.config.text import nearest
 from madam.errors import InputError
+from madam.kernels.compiled import kernel
 from madam.pointing.healpix import UNSEEN
 from madam.sources.description import FileName
 from madam.sources.fits_data import TableReader
@@ -31,7 +31,7 @@ def _unseen_to_nan(values: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
+class FileTable:
     table: Table
     columns: tuple[Column, ...]
     flags: tuple[Column, ...]
@@ -117,7 +117,7 @@ def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[
     ]
 
 
-def open_part(name: FileName, angles: int, default_unit: str) -> Part:
+def open_table(name: FileName, angles: int, default_unit: str) -> FileTable:
     """A pointing file with that many angles, or with none, a TOD file."""
     table, header, every = find_table(Path(name.path), name.hdu)
     columns = _pick(table, every, name.columns, angles or 1, ANGLES if angles else ())
@@ -137,12 +137,12 @@ def open_part(name: FileName, angles: int, default_unit: str) -> Part:
             )
     columns = _in_radians(table, columns, default_unit) if angles else columns
     frame = frame_in(table, header) if angles else ""
-    return Part(
+    return FileTable(
         table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path)), remark
     )
 
 
-def seconds_between(before: Part, after: Part) -> list[float]:
+def seconds_between(before: FileTable, after: FileTable) -> list[float]:
     """What the difference of their TIME0 may mean; nothing unless both have one."""
     if before.time is None or after.time is None:
         return []
@@ -157,7 +157,7 @@ def seconds_between(before: Part, after: Part) -> list[float]:
             return []
 
 
-def starts_after(before: Part, after: Part, samples: int, fsample: float) -> bool:
+def starts_after(before: FileTable, after: FileTable, samples: int, fsample: float) -> bool:
     """Does `after` start that many samples later than `before`? Yes, unless both have a TIME0 that says otherwise."""
     gaps = seconds_between(before, after)
     return not gaps or any(abs(gap - samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)

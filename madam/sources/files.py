@@ -20,9 +20,9 @@ from madam.products import tod_files
 from madam.products.headers import Card
 from madam.sources.base import Pointing, Source, TodWriter
 from madam.sources.description import DetectorInfo
-from madam.sources.file_parts import Part
+from madam.sources.file_parts import FileTable
 from madam.sources.fits_data import TableReader
-from madam.sources.inventory import Inventory, Key, doubts
+from madam.sources.inventory import Inventory, Key, warnings
 
 
 def orthogonal_pairs(infos: Sequence[DetectorInfo]) -> list[tuple[int, int]]:
@@ -51,7 +51,7 @@ class FileSource(Source):
         self.fsample, self.nnz, self.detectors = request.description.fsample, request.nnz, request.detectors
         self.period_edges, self.listed_period_edges = np.unique(inventory.period_edges), inventory.period_edges
         self.breaks, self.unit = inventory.breaks, inventory.unit
-        self.doubts = doubts(inventory)
+        self.warnings = warnings(inventory)
         self.opposite_pairs = orthogonal_pairs(self._infos)
         self._leaders = {second: first for first, second in self.opposite_pairs}
         self.coordinates = "G" if settings.to_galactic else inventory.frame
@@ -68,7 +68,7 @@ class FileSource(Source):
         if settings.write_tod:
             tod_files.check_names(self._first_component())
 
-    def _pieces(self, key: Key, start: int, stop: int) -> Iterator[tuple[Part, int, list[np.ndarray]]]:
+    def _pieces(self, key: Key, start: int, stop: int) -> Iterator[tuple[FileTable, int, list[np.ndarray]]]:
         edges, parts = self._inventory.file_edges, self._inventory.parts[key]
         for file in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
             origin = int(edges[file])

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import inline, kernel
 from madam.config.text import reason
 from madam.errors import InputError
+from madam.kernels.compiled import inline, kernel
 from madam.sources.fits_headers import DTYPES, Column, Table
 
 OPEN_FILES = 32  # per thread

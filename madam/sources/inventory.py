@@ -23,7 +23,7 @@ from madam.sources.description import (
     read_periods,
     with_noise,
 )
-from madam.sources.file_parts import Part, open_part, seconds_between, starts_after
+from madam.sources.file_parts import FileTable, open_table, seconds_between, starts_after
 from madam.sources.simulation_file import read_simulation_file
 
 Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector)
@@ -47,7 +47,7 @@ class Request:
 @dataclass(frozen=True)
 class Inventory:
     request: Request
-    parts: dict[Key, list[Part]]
+    parts: dict[Key, list[FileTable]]
     file_edges: np.ndarray  # the first sample of each file, and the end
     period_edges: np.ndarray  # with the empty periods
     breaks: list[int]
@@ -94,7 +94,7 @@ def _request(settings: Settings) -> Request:
     )
 
 
-def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, list[Part | None]]:
+def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, list[FileTable | None]]:
     polarised = {info.pointing for info in request.infos if info.polarised and request.nnz == 3}
     wanted = [
         (name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2)
@@ -107,7 +107,7 @@ def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, lis
         for name, angles in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
             part = None
             with own.collect():
-                part = open_part(name, angles, request.description.angle_unit)
+                part = open_table(name, angles, request.description.angle_unit)
                 part = replace(part, columns=alike.setdefault(part.columns, part.columns))
             found.append(part)
     gathered = team.gather((found, own.messages))
@@ -116,7 +116,7 @@ def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, lis
     return {key: list(itertools.islice(parts, len(names))) for key, names in request.timelines.items()}
 
 
-def _file_sizes(request: Request, parts: dict[Key, list[Part | None]], problems: Problems) -> list[int] | None:
+def _file_sizes(request: Request, parts: dict[Key, list[FileTable | None]], problems: Problems) -> list[int] | None:
     """The samples in each file, on which all timelines must agree. Where they differ, the majority is believed."""
     origin, stated = request.description.origin, request.description.files_per_timeline
     count = stated or collections.Counter(map(len, parts.values())).most_common(1)[0][0]
@@ -150,7 +150,7 @@ def _file_sizes(request: Request, parts: dict[Key, list[Part | None]], problems:
     return sizes if len(sizes) == count and count else None
 
 
-def _agreed(named: dict[str, Part], what: str, remedy: str, problems: Problems) -> str:
+def _agreed(named: dict[str, FileTable], what: str, remedy: str, problems: Problems) -> str:
     named.pop("", None)
     if len(named) > 1:
         (one, first), (two, second) = list(named.items())[:2]
@@ -158,7 +158,9 @@ def _agreed(named: dict[str, Part], what: str, remedy: str, problems: Problems) 
     return next(iter(named), "")
 
 
-def _time_jumps(parts: dict[Key, list[Part]], file_edges: np.ndarray, fsample: float) -> dict[int, tuple[Part, Part]]:
+def _time_jumps(
+    parts: dict[Key, list[FileTable]], file_edges: np.ndarray, fsample: float
+) -> dict[int, tuple[FileTable, FileTable]]:
     """The samples at which a file does not start where the last ended, and those two files."""
     jumps = {}
     for own in parts.values():
@@ -169,7 +171,7 @@ def _time_jumps(parts: dict[Key, list[Part]], file_edges: np.ndarray, fsample: f
     return jumps
 
 
-def _attitude_clock(request: Request, jumps: dict[int, tuple[Part, Part]], samples: int) -> Clock:
+def _attitude_clock(request: Request, jumps: dict[int, tuple[FileTable, FileTable]], samples: int) -> Clock:
     """The files' own times, if the attitude is long enough to run on through their gaps."""
     fsample, attitude = request.description.fsample, request.attitude
     gapless = Clock(np.zeros(1, np.int64), np.zeros(1), samples, fsample)
@@ -197,7 +199,7 @@ def _period_edges(settings: Settings, request: Request, file_edges: np.ndarray, 
     return file_edges
 
 
-def doubts(inventory: Inventory) -> list[str]:
+def warnings(inventory: Inventory) -> list[str]:
     """What may be meant, and may be a mistake."""
     found: dict[str, str] = {}
     readers: dict[tuple, Key] = {}

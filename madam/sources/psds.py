@@ -17,7 +17,7 @@ from madam.sources.spectrum_file import read_spectra
 RADIOMETER_MARGIN = 1e-6
 BOLOMETER_MARGIN = 1e-3
 
-Doubt = Callable[[str, str], None]  # the kind of doubt, of which one is shown, and its text
+Warn = Callable[[str, str], None]  # the kind of warn, of which one is shown, and its text
 
 
 class _Psd(NamedTuple):
@@ -47,11 +47,11 @@ def _split(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> _
 class _Tables:
     """The four arrays that hold every detector's PSDs. A table is judged only when a period takes it."""
 
-    def __init__(self, settings: Settings, names: Sequence[str], psds: Sequence[Any], doubt: Doubt) -> None:
-        self._settings, self._names, self._doubt = settings, names, doubt
+    def __init__(self, settings: Settings, names: Sequence[str], psds: Sequence[Any], warn: Warn) -> None:
+        self._settings, self._names, self._doubt = settings, names, warn
         labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
         counts, self._starts, frequencies, values = map(numbers, labels, psds)
-        counts = _one_each("npsd", counts, names, doubt)
+        counts = _one_each("npsd", counts, names, warn)
         if np.any(counts < 0) or np.any(counts % 1):
             raise InputError(f"npsd must hold a count of PSDs for each of the {len(names)} detectors.")
         self._edges = np.concatenate([[0], np.cumsum(counts)]).astype(int)
@@ -62,7 +62,7 @@ class _Tables:
                 f"{self._starts.size} values and psdvals {values.size}. Make them agree."
             )
         if values.size > total * frequencies.size:
-            doubt("spare", f"psdvals holds {values.size // frequencies.size} PSDs. The first {total} are used.")
+            warn("spare", f"psdvals holds {values.size // frequencies.size} PSDs. The first {total} are used.")
         # Zero has no logarithm, and spare places at the end are zero too.
         used = frequencies != 0
         self._frequencies = frequencies[used].astype(float)
@@ -94,23 +94,23 @@ class _Tables:
         return self._split[key]
 
 
-def _one_each(label: str, values: np.ndarray, names: Sequence[str], doubt: Doubt) -> np.ndarray:
+def _one_each(label: str, values: np.ndarray, names: Sequence[str], warn: Warn) -> np.ndarray:
     if values.size < len(names):
         raise InputError(f"{label} has {values.size} values for {len(names)} detectors. Give one each.")
     if values.size > len(names) > 0:
-        doubt("spare", f"{label} has {values.size} values for {len(names)} detectors. The first {len(names)} are used.")
+        warn("spare", f"{label} has {values.size} values for {len(names)} detectors. The first {len(names)} are used.")
     return values[: len(names)]
 
 
 def _noise_by_period(
-    settings: Settings, name: str, sigma: float, tables: _Tables, rows: np.ndarray, doubt: Doubt
+    settings: Settings, name: str, sigma: float, tables: _Tables, rows: np.ndarray, warn: Warn
 ) -> list[Noise]:
     assert settings.fsample
     noise: list[Noise] = []
     for period in np.flatnonzero(np.diff(rows, prepend=-1)).tolist():
         psd = tables.psd(name, int(rows[period]))
         if psd is None:
-            doubt("dead", f"Detector {name!r} has a PSD without any power. Periods with such a PSD are left out.")
+            warn("dead", f"Detector {name!r} has a PSD without any power. Periods with such a PSD are left out.")
             noise.append(Noise(np.inf, None, period))
         elif not noise or noise[-1].spectrum is not psd.correlated:
             own_sigma = (psd.white_level * settings.fsample) ** 0.5 if settings.noise_weights_from_psd else sigma
@@ -119,30 +119,28 @@ def _noise_by_period(
 
 
 def detectors_from_arrays(
-    settings: Settings, names: Sequence[str], weights: Any, psds: Sequence[Any], period_times: np.ndarray, doubt: Doubt
+    settings: Settings, names: Sequence[str], weights: Any, psds: Sequence[Any], period_times: np.ndarray, warn: Warn
 ) -> list[Detector]:
     """`psds` is (npsd, psdstarts, psdfreqs, psdvals). Only what the run uses of them is judged."""
     assert settings.fsample
-    weights = _one_each("weights", numbers("weights", weights), names, doubt)
+    weights = _one_each("weights", numbers("weights", weights), names, warn)
     for name, weight in zip(names, weights.tolist(), strict=True):
         if not 0 <= weight < np.inf:
             raise InputError(f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector.")
         if not weight and period_times.size:
-            doubt("skipped", f"Detector {name!r} has weight 0, and is left out.")
+            warn("skipped", f"Detector {name!r} has weight 0, and is left out.")
     used = [name for name, weight in zip(names, weights, strict=True) if weight]
     from_file = tables = None
     if settings.kfilter and settings.file_spectrum:
         from_file = read_spectra(settings.file_spectrum, used, settings.fsample)
     elif (settings.kfilter or settings.noise_weights_from_psd) and period_times.size and used:
-        tables = _Tables(settings, names, psds, doubt)
+        tables = _Tables(settings, names, psds, warn)
     detectors = []
     for detector, (name, weight) in enumerate(zip(names, weights.tolist(), strict=True)):
         noise = [Noise(weight**-0.5 if weight else np.inf)]
         if weight and from_file:
             noise = [from_file[name]]
         elif weight and tables:
-            noise = _noise_by_period(
-                settings, name, weight**-0.5, tables, tables.rows_at(detector, period_times), doubt
-            )
+            noise = _noise_by_period(settings, name, weight**-0.5, tables, tables.rows_at(detector, period_times), warn)
         detectors.append(Detector(name, tuple(noise)))
     return detectors

@@ -9,16 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.config.keys import Settings
 from madam.config.text import nearest
 from madam.errors import InputError, Problems
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors, prefetch
 from madam.noise.spectra import KneeSpectrum
 from madam.parallel.team import Team
 from madam.pointing import satellite
 from madam.pointing.elementary import sin_cos
 from madam.pointing.frames import IDENTITY, TO_GALACTIC, Quaternion
-from madam.simd import prefer_wide_vectors, prefetch
 from madam.simulate import scan
 from madam.simulate.noise import NoiseMaker
 from madam.simulate.survey import BORESIGHT, COMPONENTS, DETECTORS, Survey, read_survey

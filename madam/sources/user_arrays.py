@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from madam.config.keys import Settings
-from madam.errors import Doubts, InputError, Problems
+from madam.errors import InputError, Problems, Warnings
 from madam.pointing import healpix
 from madam.pointing.frames import IDENTITY, TO_GALACTIC
 from madam.sources import arrays
@@ -97,9 +97,9 @@ def user_source(
             pixels = np.where(pixels < 0, pixels, own)
         return Pointing(pixels, q, u) if nnz == 3 else Pointing(pixels)
 
-    doubts = Doubts()
-    edges = arrays.period_edges(numbers("periods", periods), given.shape[1], doubts.add)
+    warnings = Warnings()
+    edges = arrays.period_edges(numbers("periods", periods), given.shape[1], warnings.add)
     source = arrays.ArraySource(settings.fsample, nnz, detectors, edges, given, point)
     source.coordinates = "G" if settings.to_galactic else ""
-    source.doubts, source.unit = doubts.messages, str(unit or "")
+    source.warnings, source.unit = warnings.messages, str(unit or "")
     return source

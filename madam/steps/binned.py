@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from madam import buffers
 from madam.destripe import binning
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import add_up
+from madam.kernels import buffers
 from madam.parallel.submaps import Exchange, GrowingMap
 from madam.steps.job import Job
 from madam.steps.plan import share_chunks

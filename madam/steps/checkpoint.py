@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.config.keys import KEYS, named_files
 from madam.config.load import as_plain
 from madam.destripe import cg
 from madam.errors import InputError
+from madam.kernels.compiled import kernel
 from madam.products import baseline_file
 from madam.products.files import Target, new_file, write_whole
 from madam.sources.base import Source

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Inverses
+from madam.kernels.compiled import kernel
 from madam.parallel.sparse_map import SparseMap
 from madam.pointing.healpix import UNSEEN
 from madam.products.files import new_file
 from madam.products.headers import Card
-from madam.products.map_file import Column, write_map
-from madam.products.names import OF_POINTING, Tag
+from madam.products.map_file import MapColumn, write_map
+from madam.products.names import OF_POINTING, Variant
 from madam.steps import diagnosis
 from madam.steps.binned import Amplitudes, Binned, Selection, bin_selection
 from madam.steps.checkpoint import scrambled_sums
@@ -71,20 +71,26 @@ class Mapper:
         return f"({unit})^{power}" if unit else ""
 
     def _deliver(
-        self, kind: str, tag: Tag, sky: SparseMap, columns: Sequence[Column], cards: list[Card], detector: str = ""
+        self,
+        kind: str,
+        variant: Variant,
+        sky: SparseMap,
+        columns: Sequence[MapColumn],
+        cards: list[Card],
+        detector: str = "",
     ) -> None:
         job = self._job
-        if kind in job.keep and not tag.label:
+        if kind in job.keep and not variant.label:
             whole = np.full((12 * sky.nside**2 // sky.values.shape[1], *sky.values.shape[1:]), sky.fill, float)
             for submaps, values in job.team.gather((sky.submaps, sky.values)):
                 whole[submaps] = values
             job.record.arrays[kind] = np.ascontiguousarray(whole.reshape(-1, len(columns)).T)
         if kind in job.names.kinds:
-            target, published = job.names.target(kind, tag, detector), list[Path]()
+            target, published = job.names.target(kind, variant, detector), list[Path]()
             cards = [("OBJTYPE", f"madam.{kind}", ""), *cards, *self._cards]
             with new_file(job.team, target, published) as partial:
                 write_map(job.team, partial, target.path, sky, columns, cards, job.settings.write_cut)
-            job.wrote(kind, tag.label, published[0])
+            job.wrote(kind, variant.label, published[0])
 
     def _solved_map(self, sums: np.ndarray, inverses: Inverses, nnz: int, solved: int) -> np.ndarray:
         sky = pixel_matrices.solve(inverses, sums, nnz)
@@ -93,32 +99,41 @@ class Mapper:
         sky[~inverses.solved] = UNSEEN
         return sky
 
-    def _leakage(self, tag: Tag, selection: Selection, binned: Binned, inverses: Inverses, cards: list[Card]) -> None:
+    def _leakage(
+        self, variant: Variant, selection: Selection, binned: Binned, inverses: Inverses, cards: list[Card]
+    ) -> None:
         """(PᵀC⁻¹P)⁻¹ times each detector's own part of PᵀC⁻¹P."""
         nnz = binned.nnz
-        columns = [Column(f"gamma({i + 1},{j + 1})", "f8") for i in range(nnz) for j in range(nnz)]
+        columns = [MapColumn(f"gamma({i + 1},{j + 1})", "f8") for i in range(nnz) for j in range(nnz)]
         covariance = pixel_matrices.unpack(inverses.triangles, nnz)
         for name in self._names:
             if selection.detectors is None or name in selection.detectors:
                 own = bin_selection(self._job, self._reader, replace(selection, detectors=frozenset([name])), None)
                 leakage = (covariance @ pixel_matrices.unpack(own.matrices, nnz)).reshape(*binned.hits.shape, nnz**2)
                 self._deliver(
-                    "leakage", tag, SparseMap(binned.nside, binned.submaps, leakage, 0.0), columns, cards, name
+                    "leakage", variant, SparseMap(binned.nside, binned.submaps, leakage, 0.0), columns, cards, name
                 )
 
-    def _record(self, tag: Tag, binned: Binned, inverses: Inverses, checksum: list[float] | None) -> dict[str, Any]:
+    def _record(
+        self, variant: Variant, binned: Binned, inverses: Inverses, checksum: list[float] | None
+    ) -> dict[str, Any]:
         team, nnz = self._job.team, binned.nnz
         solved, seen, hits = team.sum(
             np.array([inverses.solved.sum(), np.count_nonzero(binned.hits), binned.hits.sum()], np.int64)
         ).tolist()
         diagonal = np.flatnonzero(np.equal(*np.triu_indices(nnz)))
         variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
-        record = {"of": tag.label, "mapped_samples": hits, "solved_pixels": solved, "rejected_pixels": seen - solved}
+        record = {
+            "of": variant.label,
+            "mapped_samples": hits,
+            "solved_pixels": solved,
+            "rejected_pixels": seen - solved,
+        }
         if checksum is not None:
-            record |= {"subset": [tag.detset, tag.survey], "matrix_checksum": checksum}
+            record |= {"subset": [variant.detset, variant.survey], "matrix_checksum": checksum}
         self._job.record.maps.append(record | {"white_variance": variance.tolist()})
         self._job.log.say(
-            f"  {tag.label or 'All data'}: {hits} samples, {solved} pixels solved, {seen - solved} rejected"
+            f"  {variant.label or 'All data'}: {hits} samples, {solved} pixels solved, {seen - solved} rejected"
         )
         return record
 
@@ -127,8 +142,8 @@ class Mapper:
         sums = [scrambled_sums(binned.matrices[..., k], binned.submaps * binned.hits.shape[1]) for k in (-1, 0, 1)]
         return self._job.team.sum(np.array(sums)).reshape(-1).tolist()
 
-    def _differs_from_first(self, tag: Tag, checksum: list[float]) -> bool:
-        earlier = (each for each in self._job.record.maps if each.get("subset") == [tag.detset, tag.survey])
+    def _differs_from_first(self, variant: Variant, checksum: list[float]) -> bool:
+        earlier = (each for each in self._job.record.maps if each.get("subset") == [variant.detset, variant.survey])
         first = next(earlier, {"matrix_checksum": checksum})["matrix_checksum"]
         return bool(np.any(np.abs(np.subtract(first, checksum))[::2] > 1e-11 * np.sqrt(checksum[1::2])))
 
@@ -139,24 +154,26 @@ class Mapper:
         of_means = np.sum(sums * (sums / np.maximum(counts, 1)))
         return "f8" if of_means > WIDE_OFFSET**2 * (squares.sum() - of_means) and of_means else "f4"
 
-    def _make(self, tag: Tag, selection: Selection, binned: Binned) -> None:
+    def _make(self, variant: Variant, selection: Selection, binned: Binned) -> None:
         job, nnz, kinds = self._job, binned.nnz, self._job.kinds
-        checksum = self._checksum(binned) if tag.realisation is not None and kinds & OF_POINTING else None
-        if checksum is not None and self._differs_from_first(tag, checksum):
-            job.log.warn(f"The flags of {tag.label} differ from the first one's, so it gets its own hits and matrices.")
-            tag = replace(tag, own_flags=True)
+        checksum = self._checksum(binned) if variant.realisation is not None and kinds & OF_POINTING else None
+        if checksum is not None and self._differs_from_first(variant, checksum):
+            job.log.warn(
+                f"The flags of {variant.label} differ from the first one's, so it gets its own hits and matrices."
+            )
+            variant = replace(variant, own_flags=True)
         elif self._signal_only:
             kinds = kinds - OF_POINTING
         inverses = pixel_matrices.invert(
             binned.matrices, nnz, diagnosis.pixel_rule(job.settings, "map"), "mask" in kinds
         )
-        record = self._record(tag, binned, inverses, checksum)
+        record = self._record(variant, binned, inverses, checksum)
         solved = record["solved_pixels"]
         if not record["mapped_samples"] or (not solved and kinds & _NEED_SOLVED_PIXELS):
             reason = diagnosis.no_pixel_solved(job, binned, "map")
-            if not tag.detset and not tag.survey:
+            if not variant.detset and not variant.survey:
                 raise reason
-            job.log.warn(f"{tag.label}: {reason}")
+            job.log.warn(f"{variant.label}: {reason}")
             if not record["mapped_samples"]:
                 return
 
@@ -166,44 +183,52 @@ class Mapper:
         bad: list[Card] = [("BAD_DATA", UNSEEN, "Unsolved pixels")]
         triangle = [f"cc({i + 1},{j + 1})" for i, j in zip(*np.triu_indices(nnz), strict=True)]
 
-        def deliver(kind: str, values: np.ndarray, fill: float, columns: Sequence[Column]) -> None:
+        def deliver(kind: str, values: np.ndarray, fill: float, columns: Sequence[MapColumn]) -> None:
             self._deliver(
-                kind, tag, SparseMap(binned.nside, binned.submaps, values, fill), columns, cards + (bad if fill else [])
+                kind,
+                variant,
+                SparseMap(binned.nside, binned.submaps, values, fill),
+                columns,
+                cards + (bad if fill else []),
             )
 
         for kind, sums in (("destriped", binned.cleaned), ("binned", binned.sums)):
             if kind in kinds:
                 sky = self._solved_map(sums, inverses, nnz, solved)
                 float_type = self._float_type(sky, inverses)
-                deliver(kind, sky, UNSEEN, [Column(name, float_type, self._unit(1)) for name in _component_names(nnz)])
+                deliver(
+                    kind, sky, UNSEEN, [MapColumn(name, float_type, self._unit(1)) for name in _component_names(nnz)]
+                )
                 del sky
         if "sum" in kinds:
-            deliver("sum", binned.cleaned, 0, [Column(name, "f8", self._unit(-1)) for name in _component_names(nnz)])
+            deliver("sum", binned.cleaned, 0, [MapColumn(name, "f8", self._unit(-1)) for name in _component_names(nnz)])
         if "hits" in kinds:
             wide = job.team.max(float(binned.hits.max(initial=0))) >= 2**31
-            deliver("hits", binned.matrices[..., -1:], 0, [Column("Total hits", "i8" if wide else "i4")])
+            deliver("hits", binned.matrices[..., -1:], 0, [MapColumn("Total hits", "i8" if wide else "i4")])
         if "matrix" in kinds:
-            deliver("matrix", binned.matrices[..., :-1], 0, [Column(name, "f8", self._unit(-2)) for name in triangle])
+            deliver(
+                "matrix", binned.matrices[..., :-1], 0, [MapColumn(name, "f8", self._unit(-2)) for name in triangle]
+            )
         if "covariance" in kinds:
-            deliver("covariance", inverses.triangles, 0, [Column(name, "f8", self._unit(2)) for name in triangle])
+            deliver("covariance", inverses.triangles, 0, [MapColumn(name, "f8", self._unit(2)) for name in triangle])
         if inverses.criterion is not None:
             deliver(
                 "mask",
                 np.stack([inverses.solved, inverses.criterion], -1),
                 0,
-                [Column("Mask", "i4"), Column("criterion", "f4")],
+                [MapColumn("Mask", "i4"), MapColumn("criterion", "f4")],
             )
         if "leakage" in kinds:
-            self._leakage(tag, selection, binned, inverses, cards)
+            self._leakage(variant, selection, binned, inverses, cards)
 
-    def make_all(self, tag: Tag, binned: Binned | None) -> None:
+    def make_all(self, variant: Variant, binned: Binned | None) -> None:
         """Collective. Without `binned`, the sums take another pass over the data."""
         job = self._job
         with job.log.phase("making maps"):
-            self._make(tag, Selection(), binned or bin_selection(job, self._reader, Selection(), self._amplitudes))
+            self._make(variant, Selection(), binned or bin_selection(job, self._reader, Selection(), self._amplitudes))
             for (detset, survey), selection in subsets(job).items():
                 binned = bin_selection(job, self._reader, selection, self._amplitudes)
-                self._make(replace(tag, detset=detset, survey=survey), selection, binned)
+                self._make(replace(variant, detset=detset, survey=survey), selection, binned)
 
 
 def subsets(job: Job) -> dict[tuple[str, str], Selection]:

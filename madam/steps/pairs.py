@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from madam.compiled import kernel
-from madam.simd import prefer_wide_vectors
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.sources.base import Pointing, Source
 
 TOLERANCE = np.float32(2.0**-21)  # the rounding of an angle stored in single precision

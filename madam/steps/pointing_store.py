@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from madam.compiled import kernel
 from madam.destripe.general_pointing import GeneralPointing
 from madam.destripe.packed_pointing import PackedPointing, Packing, require_addressable
 from madam.destripe.recomputed_pointing import RecomputedPointing
 from madam.destripe.samples import Samples
-from madam.destripe.system import PointingPart
+from madam.destripe.system import PointingMatrix
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.submaps import GrowingMap
-from madam.simd import prefer_wide_vectors
 from madam.steps.reader import Reader
 
 
@@ -65,6 +65,6 @@ class PointingStore:
         else:
             self._packed.add(samples, self._shift, self._latest[0].current(), (first, second))
 
-    def finish(self) -> list[PointingPart]:
+    def finish(self) -> list[PointingMatrix]:
         self._latest = []
         return [self._packed, self._general, self.recomputed]

@@ -13,7 +13,7 @@ from madam.config.text import nearest
 from madam.errors import InputError, Problems
 from madam.products import baseline_file
 from madam.products.files import check_writable, starts_with
-from madam.products.names import Tag
+from madam.products.names import Variant
 from madam.sources.base import Source
 from madam.sources.mask import SkyMask, read_mask
 from madam.steps import memory, stored
@@ -43,7 +43,7 @@ def check_outputs(job: Job, problems: Problems, data_files: Iterable[str] = ()) 
     paths: dict[Path, str] = {}
     inputs: list[str | Path] = [*data_files, *named_files(settings).values()]
     for kind in names.kinds:
-        target = names.target(kind, Tag(), "detector" if kind == "leakage" else "")
+        target = names.target(kind, Variant(), "detector" if kind == "leakage" else "")
         if paths.setdefault(target.path, kind) != kind:
             problems.add(f"The {paths[target.path]} and {kind} outputs are both called {target.path}. Rename one.")
         if target.overwrite and _replaces_input(target.path, kind, inputs, settings):
@@ -92,11 +92,11 @@ def prepare(job: Job, source: Source, check_memory: bool = True) -> Prepared:
     job.log.say(f"madam {VERSION} on {team.size} ranks of {job.workers.count} threads")
     for note in settings.notes:
         job.log.say(f"Note: {note}")
-    # Ranks with their own arrays have their own doubts; a few of those will do.
+    # Ranks with their own arrays have their own warnings; a few of those will do.
     of_source = (
-        source.doubts if source.shared else list(dict.fromkeys(itertools.chain(*team.gather(source.doubts))))[:8]
+        source.warnings if source.shared else list(dict.fromkeys(itertools.chain(*team.gather(source.warnings))))[:8]
     )
-    for doubt in (*settings.doubts, *of_source):
+    for doubt in (*settings.warnings, *of_source):
         job.log.warn(doubt)
     for key in ("file_base_apply", "file_base_guess") if settings.kfirst and not job.needs_baselines else ():
         if getattr(settings, key):
@@ -158,13 +158,13 @@ def describe_size(job: Job, source: Source, plan: Plan, samples: int) -> str:
     return f"{text}; {baselines}" if job.settings.kfirst else text
 
 
-def already_made(job: Job, tag: Tag) -> bool:
+def already_made(job: Job, variant: Variant) -> bool:
     """Collective: `skip_existing`."""
     if not job.settings.skip_existing or "destriped" not in job.names.kinds:
         return False
-    path = job.names.target("destriped", tag).path
+    path = job.names.target("destriped", variant).path
     exists = job.team.on_root(path.exists)
-    if exists and job.settings.write_tod and not tag.part:
+    if exists and job.settings.write_tod and not variant.part:
         job.log.warn(f"skip_existing found {path}, so the TOD was not destriped either.")
     elif exists:
         job.log.say(f"Skipping {path}, which exists")

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from madam import buffers
 from madam.destripe import binning, pixel_matrices
 from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
 from madam.destripe.convergence import Scales
 from madam.destripe.prior.terms import PriorTerms
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import Projection, System
+from madam.kernels import buffers
 from madam.sources.base import Source
 from madam.steps import diagnosis
 from madam.steps.binned import Binned, LocalMaps, exchange_for

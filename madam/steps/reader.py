@@ -5,12 +5,12 @@ import threading
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import kernel
 from madam.destripe.baselines import BaselineGrid, Basis
 from madam.destripe.samples import Chunk, Samples, weight_rows
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
-from madam.simd import prefer_wide_vectors
 from madam.sources.base import Pointing, Source
 from madam.sources.mask import SkyMask
 from madam.steps import pairs

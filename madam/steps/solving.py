@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from madam import buffers
 from madam.destripe import cg
 from madam.destripe.binning import map_columns
 from madam.destripe.convergence import DOMINANT, FREE, Limits
 from madam.destripe.prior.terms import PriorTerms
 from madam.errors import InputError, Interrupted, OutputError
+from madam.kernels import buffers
 from madam.products import baseline_file
 from madam.steps import advice, diagnosis
 from madam.steps.checkpoint import Checkpoint

@@ -6,7 +6,7 @@ import numpy as np
 
 from madam.destripe.prior.pieces import PIECE
 from madam.destripe.prior.taps import NoiseModel
-from madam.destripe.prior.terms import Stretches
+from madam.destripe.prior.terms import PriorLayout
 from madam.sources.base import Noise, Source
 from madam.steps.job import Job
 from madam.steps.plan import Plan
@@ -34,7 +34,7 @@ def _join_ranks(source: Source, plan: Plan, cuts: list[np.ndarray]) -> list[np.n
     return [np.union1d(own, theirs[:, detector]) for detector, own in enumerate(cuts)]
 
 
-def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
+def find_stretches(job: Job, source: Source, plan: Plan) -> PriorLayout:
     """Collective."""
     layout, grid = plan.layout, plan.layout.grid
     per_period = job.settings.prior_span == "period"
@@ -77,4 +77,4 @@ def find_stretches(job: Job, source: Source, plan: Plan) -> Stretches:
     pieces = np.concatenate(found)
     longest = job.team.max(int((pieces["stop"] - pieces["start"]).max(initial=1)))
     free_ends, duration = job.settings.prior_ends == "free", length / source.fsample
-    return Stretches(pieces, list(models), per_period, free_ends, duration, longest, layout.team, layout.bounds)
+    return PriorLayout(pieces, list(models), per_period, free_ends, duration, longest, layout.team, layout.bounds)

@@ -10,7 +10,7 @@ from madam.destripe.samples import Chunk
 from madam.products import baseline_file
 from madam.products.baseline_file import PIECE
 from madam.products.files import new_file, updating
-from madam.products.names import Tag
+from madam.products.names import Variant
 from madam.steps.binned import Amplitudes
 from madam.steps.job import Job
 from madam.steps.plan import share_chunks
@@ -18,17 +18,17 @@ from madam.steps.reader import Reader
 
 
 def deliver_baselines(
-    job: Job, reader: Reader, amplitudes: Amplitudes, tag: Tag, solves: Sequence[dict[str, Any]]
+    job: Job, reader: Reader, amplitudes: Amplitudes, variant: Variant, solves: Sequence[dict[str, Any]]
 ) -> None:
     """Collective."""
     layout, source = reader.plan.layout, reader.source
-    if "baselines" in job.keep and not tag.label:
+    if "baselines" in job.keep and not variant.label:
         for detector, each in enumerate(source.detectors):
             whole = np.concatenate(layout.team.gather(amplitudes(detector, layout.first, layout.last)))
             job.record.baselines[each.name] = whole[:, 0] if job.basis.size == 1 else whole
     if "baselines" not in job.names.kinds:
         return
-    target, published = job.names.target("baselines", tag), list[Path]()
+    target, published = job.names.target("baselines", variant), list[Path]()
     cards = [("BUNIT", job.settings.unit_tod or source.unit or "unknown", ""), *job.cards(source, solves)]
     with job.log.phase("writing baselines"):
         with new_file(job.team, target, published) as partial:
@@ -42,7 +42,7 @@ def deliver_baselines(
                     for first in range(layout.first, layout.last, PIECE):
                         values = amplitudes(detector, first, min(first + PIECE, layout.last))
                         file.write(descriptor, layout.timeline, each.name, layout.offset + first - layout.first, values)
-        job.wrote("baselines", tag.label, published[0])
+        job.wrote("baselines", variant.label, published[0])
 
 
 def deliver_tod(job: Job, reader: Reader, amplitudes: Amplitudes | None, solves: Sequence[dict[str, Any]]) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam import buffers
 from madam.destripe import cg, pixel_matrices
 from madam.destripe.convergence import FREE, smallest_eigenvalue
+from madam.kernels import buffers
 from madam.steps.job import Job
 from madam.steps.problem import Problem
 

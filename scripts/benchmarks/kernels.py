@@ -5,8 +5,8 @@ import timeit
 import numpy as np
 import scipy.fft
 
-from madam import buffers
 from madam.destripe.prior import fft
+from madam.kernels import buffers
 
 values = buffers.zeros(30_000_000)
 values[:] = 1

@@ -5,12 +5,12 @@ import time
 import numpy as np
 from workloads import FINE
 
-from madam import buffers
-from madam.compiled import kernel
 from madam.config import load
 from madam.destripe.packed_pointing import AHEAD, STREAM_AHEAD
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import lane, load4, load8, load_integers4, prefetch, store, vector
 from madam.parallel.team import Team
-from madam.simd import lane, load4, load8, load_integers4, prefetch, store, vector
 from madam.sources.opening import open_source
 from madam.steps import preflight
 from madam.steps.job import Job

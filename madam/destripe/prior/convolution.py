@@ -6,15 +6,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import inline, kernel
 from madam.destripe.prior import fft
 from madam.destripe.prior.lanes import LANES, from_lanes, to_lanes
 from madam.destripe.prior.pieces import own_part, split_evenly
+from madam.kernels import buffers
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import load8, splat8, store
 from madam.parallel.halos import Halos
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
-from madam.simd import load8, splat8, store
 
 WHOLE_KERNEL = 32  # baselines; a piece up to this long reflects all of itself
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.compiled import kernel
+from madam.kernels.compiled import kernel
 
 GAP_WEIGHT = 0.3  # of the data term: well below the knee it dominates, except in gaps
 DEFINITE = 1e-5  # of the data term, which keeps a gap of any length solvable

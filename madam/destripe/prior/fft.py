@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from madam.compiled import inline, kernel
 from madam.destripe.prior.lanes import LANES
-from madam.simd import load8, splat8, store
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import load8, splat8, store
 
 ROW = 2 * LANES  # one sample of every sequence: the real parts, then the imaginary
 MIN_SIZE = 16

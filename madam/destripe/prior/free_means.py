@@ -16,9 +16,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import summing_kernel
 from madam.destripe.prior.pieces import PieceTotals, add_levels
+from madam.kernels import buffers
+from madam.kernels.compiled import summing_kernel
 from madam.parallel.workers import Workers
 
 

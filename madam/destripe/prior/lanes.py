@@ -6,8 +6,8 @@ Lane l holds, at row i, the element starts[l] + i, for i in lows[l]..highs[l].
 
 import numpy as np
 
-from madam.compiled import kernel
-from madam.simd import load8, prefetch, splat8, store, transpose8
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import load8, prefetch, splat8, store, transpose8
 
 LANES = 8
 AHEAD = 64  # elements; eight streams at once outrun the hardware's prefetcher

@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from madam.compiled import summing_kernel
 from madam.destripe.prior.convolution import TREND, Convolution, Ends, reflected_reach, with_reach
 from madam.destripe.prior.pieces import PieceTotals, by_model
 from madam.destripe.prior.taps import shortened
+from madam.kernels.compiled import summing_kernel
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from madam.compiled import kernel, summing_kernel
+from madam.kernels.compiled import kernel, summing_kernel
 from madam.parallel.halos import Halos, sum_from_side
 from madam.parallel.team import Team
 

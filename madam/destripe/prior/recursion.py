@@ -18,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from madam import buffers
-from madam.compiled import inline, kernel
 from madam.destripe.prior.convolution import Ends
 from madam.destripe.prior.exponentials import Exponentials
 from madam.destripe.prior.lanes import LANES, from_lanes, to_lanes
 from madam.destripe.prior.pieces import own_part, split_evenly
+from madam.kernels import buffers
+from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import load8, prefetch, splat8, store, where
 from madam.parallel.workers import Workers
-from madam.simd import load8, prefetch, splat8, store, where
 
 BLOCK = 8192  # baselines; longer pieces are cut, which keeps the sweeps in cache
 FACTORS = 4 * LANES  # values in a row: 1/Δ, w₁, w₂, w₃

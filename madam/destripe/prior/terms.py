@@ -19,7 +19,7 @@ STREAM_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Stretches:
+class PriorLayout:
     """The periods or streams that touch this rank, before any cutting at gaps."""
 
     pieces: np.ndarray  # PIECE
@@ -48,7 +48,7 @@ def _end_error(response: np.ndarray, longest: int) -> float:
 class PriorTerms:
     """Every method but `shift` is collective."""
 
-    def __init__(self, normals: np.ndarray, stretches: Stretches, workers: Workers) -> None:
+    def __init__(self, normals: np.ndarray, stretches: PriorLayout, workers: Workers) -> None:
         rows, pieces, models = normals.reshape(normals.shape[:2]), stretches.pieces, stretches.models
         duration, longest, team, bounds = stretches.duration, stretches.longest, stretches.team, stretches.bounds
         if stretches.per_period:

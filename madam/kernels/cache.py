@@ -23,7 +23,7 @@ import numba
 from numba.core import compiler, serialize
 from numba.core.runtime import rtsys
 
-PACKAGE = Path(__file__).parent
+PACKAGE = Path(__file__).parents[1]
 _PREFIX = "kernels-"
 
 

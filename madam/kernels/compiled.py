@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from madam.kernel_cache import KernelCache, turn_to_compile
+from madam.kernels.cache import KernelCache, turn_to_compile
 
 # Fused multiply-adds only: the other fast-math flags would optimise away the tests for NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}

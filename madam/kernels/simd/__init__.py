@@ -3,8 +3,8 @@
 These are numba intrinsics: they can be called only from compiled code, and never check bounds.
 """
 
-from madam.simd.arithmetic import floor, is_single, sqrt, truncate, where
-from madam.simd.vectors import (
+from madam.kernels.simd.arithmetic import floor, is_single, sqrt, truncate, where
+from madam.kernels.simd.vectors import (
     lane,
     load4,
     load8,

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
-from madam.simd.vectors import Vector, broadcast
+from madam.kernels.simd.vectors import Vector, broadcast
 
 
 def _vector_among(*kinds: Any) -> Vector | None:

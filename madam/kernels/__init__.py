@@ -1,0 +1,1 @@
+"""What compiled kernels are made with: decorators, their cache, explicit vectors and aligned memory."""
