@@ -52,7 +52,7 @@ def split_residual(
 
     Without `signal`, the signal error is zero and one solve is saved. No files are written.
     """
-    from madam.products.names import KINDS
+    from madam.products.outputs import KINDS
 
     quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {"write_map": False, "write_tod": False}
 

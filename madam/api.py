@@ -2,23 +2,26 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from madam import commands, pipeline
+from madam import commands
 from madam.config import load
 from madam.errors import InputError
+from madam.formats.arrays import open_arrays
 from madam.parallel import launch
-from madam.parallel.lone_failure import abort_at_exit_if_alone
-from madam.parallel.team import Team
+from madam.parallel.log import Log
+from madam.parallel.team import own_team
+from madam.pipeline import Pipeline
 from madam.products import baseline_file
-from madam.sources.user_arrays import user_source
-from madam.steps.job import Job
+from madam.products.outputs import Outputs
+from madam.products.record import Record
+from madam.solve.work_folder import as_checkpointed
+from madam.timelines.timelines import assemble
 
 _MAPS = ("destriped", "binned", "hits", "covariance")
 
@@ -38,15 +41,12 @@ class Result:
     summary: Path | None
 
 
-def _result(job: Job) -> Result:
-    record = job.record
+def _result(record: Record, summary: Path | None) -> Result:
     destriped, binned, hits, covariance = map(record.arrays.get, _MAPS)
     hits = None if hits is None else hits[0].astype(np.int64)
     residuals = record.solves[-1]["residuals"] if record.solves else []
     files = [Path(each["path"]) for each in record.files]
-    return Result(
-        destriped, binned, hits, covariance, record.baselines, record.converged, residuals, files, record.summary
-    )
+    return Result(destriped, binned, hits, covariance, record.baselines, record.converged, residuals, files, summary)
 
 
 def run(
@@ -60,14 +60,12 @@ def run(
     keep = [keep] if isinstance(keep, str) else keep
     if not set(keep) <= {"maps", "baselines"}:
         raise InputError(f"keep = {keep!r}: it may name 'maps' and 'baselines'.")
-    with closing(Team(launch.world() if comm is None else comm).copy()) as team, abort_at_exit_if_alone(team.comm):
+    with own_team(launch.world() if comm is None else comm) as team:
         overrides = load.from_mapping(settings, "madam.run")
         resolved = team.on_root(
             lambda: load.load("python", [] if parameters is None else load.from_file(Path(parameters)), overrides)
         )
-        job = Job(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())])
-        pipeline.run(job, commands.open_checked(job))
-        return _result(job)
+        return _result(*commands.map_files(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())]))
 
 
 def make_maps(
@@ -97,28 +95,29 @@ def make_maps(
     launch.world()
     from mpi4py import MPI
 
-    with closing(Team(MPI.COMM_SELF if comm is None else comm).copy()) as team, abort_at_exit_if_alone(team.comm):
+    with own_team(MPI.COMM_SELF if comm is None else comm) as team:
         with team.together():
             resolved = load.load(
                 "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
             )
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
-            source = user_source(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names)
+            dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names)
+            timelines = assemble(dataset, resolved)
         own = load.as_plain(resolved) | {"psi": psi is not None}
         first = team.on_root(lambda: own)
         with team.together():
             if differing := [key for key in own if own[key] != first[key]]:
                 raise InputError(f"Rank {team.rank} and rank 0 differ in {differing[0]}. Pass the same on every rank.")
-        peers = team.split(tuple(each.name for each in source.detectors))
-        source.first_sample = int(peers.sum_before(source.period_edges[-1:].copy())[0])
-        job = Job(resolved, team, [*_MAPS, "baselines"])
-        pipeline.run(job, source)
-        return _result(job)
+        peers = team.split(tuple(each.name for each in timelines.detectors))
+        timelines = replace(timelines, first_sample=int(peers.sum_before(timelines.period_edges[-1:].copy())[0]))
+        resolved, log = as_checkpointed(resolved, team), Log(resolved.info, team.rank == 0)
+        outputs = Outputs(resolved, [*_MAPS, "baselines"])
+        return _result(*Pipeline(timelines, outputs, resolved, team, log).run(timelines, outputs, log))
 
 
 def read_baselines(path: str | os.PathLike) -> dict[str, np.ndarray]:
     """The amplitudes in a `file_base`, by detector: (baselines,), or (baselines, basis_order + 1)."""
     file, found = baseline_file.open_file(Path(path)), dict[str, list[np.ndarray]]()
-    for timeline, name in file.first_rows:
-        found.setdefault(name, []).append(file.read(timeline, name, 0, file.count(timeline)))
+    for group, name in file.first_rows:
+        found.setdefault(name, []).append(file.read(group, name, 0, file.count(group)))
     return {name: np.concatenate(parts)[:, 0 if file.basis.size == 1 else slice(None)] for name, parts in found.items()}

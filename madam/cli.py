@@ -10,7 +10,7 @@ import time
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from madam.errors import InputError, Interrupted, MadamError
 from madam.parallel import launch
@@ -93,29 +93,35 @@ def _dispatch(arguments: Sequence[str]) -> None:
         getattr(commands, options.command)(options, team)
 
 
+def _running_world() -> Any:
+    """COMM_WORLD, if MPI has started and there are other ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1 else None
+
+
 def _abort(code: int) -> int:
     """For a failure that only this rank knows of, while the others may be waiting for it."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
+    if (comm := _running_world()) is not None:
         sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(code)
+        comm.Abort(code)
     return code
 
 
 def _report(error: MadamError) -> int:
     """As a rule every rank has the same error, and one says it."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    together = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1
-    rank = mpi.COMM_WORLD.Get_rank() if mpi and together else (launch.launched_as() or (1, 0))[1]
-    alone = mpi is not None and together and failed_alone(mpi.COMM_WORLD)
-    if rank == 0 or alone:
+    comm = _running_world()
+    if comm is None:
+        if (launch.launched_as() or (1, 0))[1] == 0:
+            print(f"madam: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(2)  # a launcher kills rank 0 when another exits, perhaps before it has spoken
+        return error.exit_code
+    if failed_alone(comm):
         print(f"madam: {error}", file=sys.stderr, flush=True)
-    elif not together:
-        time.sleep(2)  # a launcher kills rank 0 when another exits, perhaps before it has spoken
-    if alone:
         return _abort(error.exit_code)
-    if mpi and together:
-        mpi.COMM_WORLD.Barrier()
+    if comm.Get_rank() == 0:
+        print(f"madam: {error}", file=sys.stderr, flush=True)
+    comm.Barrier()
     return error.exit_code
 
 

@@ -2,76 +2,89 @@
 
 import argparse
 import contextlib
+from collections.abc import Sequence
+from pathlib import Path
 
-from madam import pipeline
+from madam.check.memory import MemoryModel
+from madam.check.run import check_run, describe_size, problems_without_data
 from madam.config import load
+from madam.config.keys import Settings
 from madam.errors import InputError, NotConverged, Problems
+from madam.formats.opening import open_timelines
+from madam.parallel import resources
+from madam.parallel.log import Log, size
 from madam.parallel.team import Team
-from madam.products.log import size
-from madam.sources.base import Source
-from madam.sources.opening import open_source
-from madam.steps import memory, preflight
-from madam.steps.job import Job
+from madam.pipeline import Pipeline
+from madam.products.outputs import Outputs
+from madam.products.record import Record
+from madam.solve.work_folder import as_checkpointed
+from madam.timelines.timelines import Timelines
 
 SMALL_SURVEY = {"scale": "16", "period_seconds": "240"}
 
 
-def open_checked(job: Job) -> Source:
-    """Collective. If the data have faults, the same message names those of the outputs and the mask too."""
+def _open_checked(outputs: Outputs, settings: Settings, team: Team) -> Timelines:
+    """If the data have faults, the same message names those of the outputs and the mask too."""
     problems = Problems()
-    if not job.kinds and not job.settings.write_tod:
+    if not outputs.kinds and not settings.write_tod:
         problems.add("The settings name no output. Add a line such as file_map = map.fits.")
     with problems.collect():
-        source = open_source(job.team, job.settings)
+        timelines = open_timelines(team, settings)
         if not problems.messages:
-            return source
-    problems.messages += job.team.on_root(lambda: preflight.problems_without_data(job))
+            return timelines
+    problems.messages += team.on_root(lambda: problems_without_data(outputs, settings))
     problems.raise_any()
     raise AssertionError("unreachable")
 
 
-def _job(options: argparse.Namespace, team: Team) -> Job:
+def _settings(options: argparse.Namespace, team: Team) -> Settings:
     overrides = load.from_assignments(options.set)
-    return Job(team.on_root(lambda: load.load("command", load.from_file(options.parameters), overrides)), team)
+    return team.on_root(lambda: load.load("command", load.from_file(options.parameters), overrides))
+
+
+def map_files(settings: Settings, team: Team, keep: Sequence[str] = ()) -> tuple[Record, Path | None]:
+    """Run the pipeline on the data that the settings name."""
+    settings, log = as_checkpointed(settings, team), Log(settings.info, team.rank == 0)
+    outputs = Outputs(settings, keep)
+    timelines = _open_checked(outputs, settings, team)
+    return Pipeline(timelines, outputs, settings, team, log).run(timelines, outputs, log)
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
-    job = _job(options, team)
-    pipeline.run(job, open_checked(job))
-    if not job.record.converged:
+    record, _ = map_files(_settings(options, team), team)
+    if not record.converged:
         raise NotConverged("CG did not converge. The outputs were written, with CONVERGD = F in their headers.")
 
 
 def check(options: argparse.Namespace, team: Team) -> None:
-    job = _job(options, team)
-    source, ranks = open_checked(job), options.ranks or team.size
-    job.log.level = 0
-    prepared = preflight.prepare(job, source, check_memory=False)
-    most, least = team.on_root(lambda: memory.estimate(job, source, prepared.plan, ranks))
-    lines = [f"Note: {note}" for note in job.settings.notes]
-    lines.append(f"Data: {preflight.describe_size(job, source, prepared.plan, prepared.samples)}")
+    settings, ranks, share = _settings(options, team), options.ranks or team.size, resources.share_of_node(team)
+    outputs, log = Outputs(settings), Log(0, team.rank == 0)
+    timelines = _open_checked(outputs, settings, team)
+    plan = check_run(timelines, outputs, None, settings, team, log).plan
+    memory = MemoryModel(
+        timelines, plan, outputs.need_baselines, resources.thread_count(settings.nthreads, share), settings
+    )
+    most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
+    lines = [f"Note: {note}" for note in settings.notes]
+    lines.append(f"Data: {describe_size(timelines, plan, settings)}")
     with contextlib.suppress(KeyError):
-        inputs = source.describe()
+        inputs = timelines.description.summary
         lines.append(f"Files: {inputs['files']}, with {size(inputs['table_bytes'])} to read")  # type: ignore[arg-type]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
     if least < 0.99 * most:
         lines.append(f"  or {size(least)} per rank with recompute_pointing = always, or between with memory_limit")
-    job.log.say("\n".join(lines), level=0)
-    if job.settings.memory_limit and least > job.settings.memory_limit:
+    log.say("\n".join(lines), level=0)
+    if settings.memory_limit and least > settings.memory_limit:
         raise InputError(
-            f"That is above memory_limit = {size(job.settings.memory_limit)}. "
-            "Use more ranks, or split-mode (noloops_time)."
+            f"That is above memory_limit = {size(settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."
         )
-    if not job.settings.memory_limit and least * ranks > job.share.memory * team.size:
-        job.log.say(
-            f"That is more than the {size(job.share.memory * team.size)} free here: it needs more or larger nodes.",
-            level=0,
-        )
-    job.log.say("No problems found.", level=0)
+    if not settings.memory_limit and least * ranks > (free := share.memory * team.size):
+        log.say(f"That is more than the {size(free)} free here: it needs more or larger nodes.", level=0)
+    log.say("No problems found.", level=0)
 
 
 def simulate(options: argparse.Namespace, team: Team) -> None:
-    from madam.simulate.dataset import write_dataset
+    from madam.products.simulated_survey import write_dataset
     from madam.simulate.survey import read_survey
 
     given = {entry.key: entry.value for entry in load.from_assignments(options.set)}

@@ -1,26 +1,29 @@
-"""libmadam's calls, turned into settings and an array source. TOAST finds them as `libmadam_wrapper`."""
+"""libmadam's calls, turned into settings and timelines. TOAST finds them as `libmadam_wrapper`."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from madam import pipeline
 from madam.config import load
 from madam.config.keys import Settings
 from madam.config.text import normal
 from madam.errors import InputError, Warnings
+from madam.formats import libmadam_call
+from madam.formats.libmadam_call import CallArrays, CallDataset
+from madam.formats.libmadam_psds import detectors_from_arrays
+from madam.formats.numeric import period_starts
+from madam.parallel.log import Log
 from madam.parallel.lone_failure import abort_at_exit_if_alone
 from madam.parallel.team import Team
-from madam.sources import call_arrays
-from madam.sources.arrays import period_edges
-from madam.sources.base import Detector
-from madam.sources.numeric import numbers
-from madam.sources.psds import detectors_from_arrays
-from madam.steps.job import Job
+from madam.pipeline import Pipeline
+from madam.products.outputs import Outputs
+from madam.solve.work_folder import as_checkpointed
+from madam.timelines.dataset import Description, Observation
+from madam.timelines.timelines import assemble
 
 available = True
 TIMESTAMP_TYPE = np.float64
@@ -34,16 +37,15 @@ WEIGHT_TYPE = np.float32
 class _Cache:
     team: Team
     settings: Settings
-    detectors: Sequence[Detector]
-    edges: np.ndarray
-    nnz: int
-    pipeline: pipeline.Pipeline
+    description: Description
+    nnz: int  # of the pointing weights
+    pipeline: Pipeline
 
 
 _caches: list[_Cache] = []  # at most one
 
 
-def _agreed_nnz(team: Team, arrays: call_arrays.CallArrays) -> int:
+def _agreed_nnz(team: Team, arrays: CallArrays) -> int:
     """A rank without samples cannot tell the number of weights."""
     nnz = team.max(arrays.nnz)
     with team.together():
@@ -76,27 +78,29 @@ def destripe(
         with team.together():
             own = load.load("libmadam", load.from_libmadam(pars))
         # TOAST measures fsample on each rank, so the last digits may differ.
-        settings = team.on_root(lambda: own)
+        settings = as_checkpointed(team.on_root(lambda: own), team)
         with team.together():
             names = [normal(os.fsdecode(name) if isinstance(name, bytes) else str(name)) for name in dets]
-            arrays = call_arrays.check(settings, names, timestamps, pixels, pixweights, signal)
-            warnings = Warnings()
-            edges = period_edges(numbers("periods", periods), arrays.timestamps.size, warnings.add)
-            psds = npsd, psdstarts, psdfreqs, psdvals
-            detectors = detectors_from_arrays(
-                settings, names, weights, psds, arrays.timestamps[edges[:-1]], warnings.add
+            arrays, warnings = libmadam_call.check(settings, names, timestamps, pixels, pixweights, signal), Warnings()
+            starts, psds = (
+                period_starts(periods, arrays.timestamps.size, warnings.add),
+                (npsd, psdstarts, psdfreqs, psdvals),
             )
+            detectors = detectors_from_arrays(settings, names, weights, psds, arrays.timestamps, starts, warnings.add)
         if settings.mcmode:
             clear_caches()
-        nnz = _agreed_nnz(team, arrays)
-        job = Job(settings, team, lenient=True)
-        source = call_arrays.source(settings, detectors, edges, nnz, arrays)
-        source.warnings = warnings.messages
+        nnz, observation = (
+            _agreed_nnz(team, arrays),
+            Observation(arrays.timestamps.size, detectors, period_starts=starts),
+        )
+        description = libmadam_call.describe(settings, observation, nnz, warnings.messages)
+        outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
         with abort_at_exit_if_alone(team.comm):
-            finished = pipeline.run(job, source)
+            timelines = assemble(CallDataset(description, arrays, settings.nside_map), settings)
+            pipeline = Pipeline(timelines, outputs, settings, team, log)
+            pipeline.run(timelines, outputs, log)
         if settings.mcmode:
-            finished.forget_source()
-            _caches.append(_Cache(team, settings, detectors, edges, nnz, finished))
+            _caches.append(_Cache(team, settings, description, nnz, pipeline))
     finally:
         if not (_caches and _caches[0].team is team):
             team.close()
@@ -109,30 +113,19 @@ def destripe_with_cache(
     if not _caches:
         raise InputError("destripe_with_cache found no cache. Call destripe with mcmode = T first.")
     cache = _caches[0]
-    settings = replace(
-        cache.settings,
-        notes=(),
-        warnings=(),
-        path_output=Path(os.fsdecode(outpath)) if outpath else cache.settings.path_output,
-    )
+    settings, (observation,) = cache.settings, cache.description.observations
+    settings = replace(settings, notes=(), path_output=Path(os.fsdecode(outpath)) if outpath else settings.path_output)
     with cache.team.together():
-        arrays = call_arrays.check(
-            settings, [each.name for each in cache.detectors], timestamps, pixels, pixweights, signal
-        )
-        if (
-            Team(comm).size != cache.team.size
-            or arrays.timestamps.size != cache.edges[-1]
-            or arrays.nnz not in (0, cache.nnz)
-        ):
+        names = [each.name for each in observation.detectors]
+        arrays = libmadam_call.check(settings, names, timestamps, pixels, pixweights, signal)
+        same_sizes = arrays.timestamps.size == observation.samples and arrays.nnz in (0, cache.nnz)
+        if Team(comm).size != cache.team.size or not same_sizes:
             raise InputError(
                 "destripe_with_cache got other ranks or array sizes than the cache has. Call destripe again."
             )
-    try:
-        job = Job(settings, cache.team, lenient=True)
-        with abort_at_exit_if_alone(cache.team.comm):
-            cache.pipeline.run(job, call_arrays.source(settings, cache.detectors, cache.edges, cache.nnz, arrays))
-    finally:
-        cache.pipeline.forget_source()
+    with abort_at_exit_if_alone(cache.team.comm):
+        timelines = assemble(CallDataset(cache.description, arrays, settings.nside_map), settings)
+        cache.pipeline.run(timelines, Outputs(settings), Log(settings.info, cache.team.rank == 0))
 
 
 def clear_caches() -> None:

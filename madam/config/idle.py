@@ -12,13 +12,13 @@ _OF_PIXELS = ("allow_decoupling", "incomplete_matrices")  # in the destriping gr
 _OF_STORED = ("kfirst", "base_first", "basis_func", "basis_order", "file_base_apply", "nside_cross", "file_inmask")
 
 
-def _is_set(settings: Settings, key: str, library: bool) -> bool:
+def _is_set(settings: Settings, key: str) -> bool:
     if key in settings.derived:
         return False
     if key in ("detset", "detset_nopol", "survey"):  # one that holds everything only names the outputs
         return any(each.spans if key == "survey" else each.detectors for each in getattr(settings, key))
     defaults = {
-        "prior_span": "period" if library else "stream",
+        "prior_span": "period" if settings.from_libmadam else "stream",
         "nside_cross": settings.nside_map,
         "ksecond": False,
         "prior_ends": "pinned" if settings.prior_span == "period" else "free",
@@ -26,7 +26,7 @@ def _is_set(settings: Settings, key: str, library: bool) -> bool:
     return getattr(settings, key) != defaults.get(key, getattr(Settings, key))
 
 
-def _conditions(s: Settings, library: bool) -> list[tuple[bool, str, list[str]]]:
+def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
     """When, in which words, and which keys. The first that holds for a key counts."""
     solving = [name for name, key in KEYS.items() if key.group in ("Destriping", "Convergence")]
     solving = [name for name in solving if name not in ("kfirst", *_OF_PIXELS)]
@@ -42,7 +42,7 @@ def _conditions(s: Settings, library: bool) -> list[tuple[bool, str, list[str]]]
         (s.kfilter, "with the prior", ["good_baseline_fraction", "diagfilter"]),
         (not s.kfilter, "without the prior (kfilter = F)", ["file_spectrum", "prior_span", "prior_ends"]),
         (not s.ksecond, "without ksecond", ["base_second"]),
-        (not library, "outside a libmadam call", ["noise_weights_from_psd", "radiometers", "mcmode"]),
+        (not s.from_libmadam, "outside a libmadam call", ["noise_weights_from_psd", "radiometers", "mcmode"]),
         (bool(s.file_spectrum) and s.kfilter, "with file_spectrum", ["noise_weights_from_psd", "radiometers"]),
         (not s.start_time and not s.mission_time, "without start_time or mission_time", ["time_unit"]),
         (not s.bin_subsets, "without bin_subsets = T", ["detset", "detset_nopol", "survey"]),
@@ -53,11 +53,11 @@ def _conditions(s: Settings, library: bool) -> list[tuple[bool, str, list[str]]]
     ]
 
 
-def idle_keys(settings: Settings, library: bool) -> tuple[list[str], list[str]]:
+def idle_keys(settings: Settings) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
     notes, warnings, seen = list[str](), list[str](), set[str]()
-    for holds, condition, keys in _conditions(settings, library):
-        idle = [key for key in keys if holds and key not in seen and _is_set(settings, key, library)]
+    for holds, condition, keys in _conditions(settings):
+        idle = [key for key in keys if holds and key not in seen and _is_set(settings, key)]
         seen.update(idle)
         for messages, own in ((notes, _NUMBERS.intersection(idle)), (warnings, set(idle) - _NUMBERS)):
             if own:

@@ -264,9 +264,15 @@ class Settings:
     )
 
     working_directory: Path = Path()  # where a simulation file's relative paths start; a summary brings its own
+    from_libmadam: bool = False  # they came through its call
     notes: tuple[str, ...] = ()  # about the keys given, for the log
     warnings: tuple[str, ...] = ()  # warnings
     derived: tuple[str, ...] = field(default=(), compare=False)  # keys whose values follow from others
+
+    @property
+    def in_stages(self) -> bool:
+        """Split-mode, or a second destriping."""
+        return not self.file_base_apply and (self.noloops_time > 1 or self.ksecond)
 
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings) if each.metadata}

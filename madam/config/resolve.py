@@ -62,7 +62,7 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     given.setdefault("write_map", library or "file_root" in given)
     given.setdefault("ksecond", given.get("noloops_time", 1) > 1)
     given.setdefault("checkpoint", dialect == "command")
-    settings = Settings(**given, derived=derived)
+    settings = Settings(**given, derived=derived, from_libmadam=library)
     if settings.pixlim_cross < 0:
         settings = replace(settings, pixlim_cross=settings.pixlim_map)
     if settings.nsubchunk < 2:
@@ -72,7 +72,7 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
 
     if without_effect:
         notes.append(f"These keys have no effect on the result: {', '.join(without_effect)}.")
-    idle_notes, warnings = idle_keys(settings, library)
+    idle_notes, warnings = idle_keys(settings)
     settings = replace(settings, notes=(*notes, *idle_notes), warnings=tuple(warnings))
     isubchunk = settings.isubchunk if settings.nsubchunk else 0
     return replace(settings, kfilter=settings.kfilter and settings.kfirst, isubchunk=isubchunk)

@@ -1,10 +1,13 @@
 """F of Eq. 3: which samples belong to which baseline, and the functions fitted to each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from madam.kernels.compiled import kernel
+
+Amplitudes = Callable[[int, int, int], np.ndarray]  # detector, first and last baseline -> (baselines, basis size)
 
 
 @kernel
@@ -50,6 +53,11 @@ class BaselineGrid:
             return self.count
         period = self.period_edges.searchsorted(sample, "right") - 1
         return int(self.period_firsts[period] + (sample - self.period_edges[period]) // self.length)
+
+    def holding_each(self, samples: np.ndarray) -> np.ndarray:
+        """The same for an array of samples before the end."""
+        periods = self.period_edges.searchsorted(samples, "right") - 1
+        return self.period_firsts[periods] + (samples - self.period_edges[periods]) // self.length
 
 
 @kernel

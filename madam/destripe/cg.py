@@ -11,7 +11,6 @@ from madam.destripe.convergence import DOMINANT, Limits
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel, summing_kernel
 from madam.parallel.team import Team
-from madam.parallel.workers import Workers
 
 
 class Operator(Protocol):
@@ -67,8 +66,8 @@ def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndar
 class Vectors:
     """Sums over all threads and ranks."""
 
-    def __init__(self, team: Team, workers: Workers) -> None:
-        self.team, self.workers = team, workers
+    def __init__(self, team: Team) -> None:
+        self.team, self.workers = team, team.workers
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return self.team.sum(sum(self.workers.ranges(a.size, lambda i, j: _dot(a[i:j], b[i:j]))))

@@ -37,3 +37,12 @@ def release_chunk_memory() -> None:
     """Hand what the allocator kept back to the system, before the solver's peak."""
     with contextlib.suppress(AttributeError, OSError):  # not glibc
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def discard(values: np.ndarray) -> None:
+    """Return the memory of a large array from `zeros` now, though references to it remain. Its values are lost."""
+    base: Any = values
+    while isinstance(base, np.ndarray):
+        base = base.base
+    if isinstance(pages := getattr(base, "obj", base), mmap.mmap):
+        pages.madvise(mmap.MADV_DONTNEED)

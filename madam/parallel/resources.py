@@ -47,6 +47,7 @@ def _control_group_limits() -> Iterator[int]:
 class Share:
     cores: int
     memory: int  # bytes, including what the process already holds
+    held: int  # that
 
 
 def share_of_node(team: Team) -> Share:
@@ -57,7 +58,7 @@ def share_of_node(team: Team) -> Share:
     free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     memory = min([free + sum(held for _, held in neighbours), *_control_group_limits()])
     rivals = sum(bool(cores & theirs) for theirs, _ in neighbours)
-    return Share(max(1, len(cores) // rivals), memory // len(neighbours))
+    return Share(max(1, len(cores) // rivals), memory // len(neighbours), resident_memory())
 
 
 def thread_count(asked: int | None, share: Share) -> int:

@@ -1,6 +1,7 @@
 """The ranks of one run: their collective operations, and failing together."""
 
 import contextlib
+import copy
 import hashlib
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from madam.errors import InputError, Interrupted, MadamError
+from madam.parallel.lone_failure import abort_at_exit_if_alone
+from madam.parallel.workers import Workers
 
 T = TypeVar("T")
 POLL_SECONDS = 0.1
@@ -20,9 +23,10 @@ class _AnotherRankFailed(Exception):
 
 
 class Team:
-    """Every method is collective, except `poll`."""
+    """Ranks, each with its `workers`. Every method is collective, except `poll` and `with_threads`."""
 
     def __init__(self, comm: Any = None, asked_to_stop: Callable[[], bool] = lambda: False) -> None:
+        self.workers = Workers()
         self.asked_to_stop = asked_to_stop  # has this rank had a signal?
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.rank: int = self.comm.Get_rank()
@@ -36,6 +40,12 @@ class Team:
     def copy(self) -> "Team":
         """On a communicator of its own, so that its messages never meet the caller's. It must be closed."""
         return Team(self.comm.Dup(), self.asked_to_stop)
+
+    def with_threads(self, count: int) -> "Team":
+        """The same ranks and communicators."""
+        team = copy.copy(self)
+        team.workers = Workers(count)
+        return team
 
     def split(self, label: tuple[str, ...]) -> "Team":
         """The ranks that give the same label, which each must keep from call to call."""
@@ -128,3 +138,10 @@ class Team:
             self._vote = None
             if self._tally[0] or not self._tally[1]:
                 return bool(self._tally[0])
+
+
+@contextlib.contextmanager
+def own_team(comm: Any) -> Iterator[Team]:
+    """Collective: a team for one library call. If a rank fails alone, the job ends when that rank's Python does."""
+    with contextlib.closing(Team(comm).copy()) as team, abort_at_exit_if_alone(team.comm):
+        yield team

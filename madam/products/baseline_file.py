@@ -13,9 +13,9 @@ from madam.config.text import reason
 from madam.destripe.baselines import BaselineGrid, Basis
 from madam.errors import InputError
 from madam.kernels import buffers
-from madam.parallel.layout import DetectorGroup, Layout
 from madam.products import headers
 from madam.products.files import updating, write_at
+from madam.timelines.layout import DetectorGroup, Layout
 
 VERSION = 1
 PIECE = 1 << 19  # values converted at a time
@@ -28,22 +28,22 @@ class BaselineFile:
     path: Path
     length: int  # samples; 0 for one baseline per period
     basis: Basis
-    timelines: Sequence[DetectorGroup]
-    first_rows: dict[tuple[int, str], int]  # by timeline and detector
+    groups: Sequence[DetectorGroup]
+    first_rows: dict[tuple[int, str], int]  # by group and detector
     images: dict[str, int]  # the byte at which each image's data start
     notes: str = ""
 
-    def count(self, timeline: int) -> int:
-        return BaselineGrid(self.timelines[timeline].period_edges, self.length).count
+    def count(self, group: int) -> int:
+        return BaselineGrid(self.groups[group].period_edges, self.length).count
 
-    def _offset(self, image: str, timeline: int, name: str, baseline: int) -> int:
-        return self.images[image] + 8 * self.basis.size * (self.first_rows[timeline, name] + baseline)
+    def _offset(self, image: str, group: int, name: str, baseline: int) -> int:
+        return self.images[image] + 8 * self.basis.size * (self.first_rows[group, name] + baseline)
 
-    def read(self, timeline: int, name: str, first: int, last: int, image: str = "BASELINES") -> np.ndarray:
+    def read(self, group: int, name: str, first: int, last: int, image: str = "BASELINES") -> np.ndarray:
         """(last − first, basis size)"""
         count = (last - first) * self.basis.size
         try:
-            values = np.fromfile(self.path, ">f8", count, offset=self._offset(image, timeline, name, first))
+            values = np.fromfile(self.path, ">f8", count, offset=self._offset(image, group, name, first))
         except OSError as error:
             raise InputError(f"Cannot read {self.path}: {reason(error)}. Every rank must see it.") from None
         if values.size < count or not np.isfinite(values).all():
@@ -52,46 +52,46 @@ class BaselineFile:
 
     def read_own(self, layout: Layout, image: str = "BASELINES") -> np.ndarray:
         """This rank's flat vector. Each of its baselines takes the file's that holds its first sample."""
-        timeline = layout.timelines[layout.timeline]
-        stored, grid = BaselineGrid(timeline.period_edges, self.length), layout.grid
-        values = buffers.zeros((len(timeline.names), layout.count, self.basis.size))
+        group = layout.groups[layout.group]
+        stored, grid = BaselineGrid(group.period_edges, self.length), layout.grid
+        values = buffers.zeros((len(group.names), layout.count, self.basis.size))
         for first in range(0, layout.count, PIECE):
             starts = (
                 layout.origin + grid.edges(layout.first + first, min(layout.first + first + PIECE, layout.last))[:-1]
             )
             low, high = stored.holding(starts[0]), stored.holding(starts[-1]) + 1
-            parents = np.searchsorted(stored.edges(low, high), starts, "right") - 1
-            for row, name in zip(values, timeline.names, strict=True):
-                row[first : first + PIECE] = self.read(layout.timeline, name, low, high, image)[parents]
+            parents = stored.holding_each(starts) - low
+            for row, name in zip(values, group.names, strict=True):
+                row[first : first + PIECE] = self.read(layout.group, name, low, high, image)[parents]
         return values.reshape(-1)
 
     def write(
-        self, descriptor: int, timeline: int, name: str, first: int, values: np.ndarray, image: str = "BASELINES"
+        self, descriptor: int, group: int, name: str, first: int, values: np.ndarray, image: str = "BASELINES"
     ) -> None:
-        offset, flat = self._offset(image, timeline, name, first), values.reshape(-1)
+        offset, flat = self._offset(image, group, name, first), values.reshape(-1)
         for start in range(0, flat.size, PIECE):
             write_at(descriptor, offset + 8 * start, flat[start : start + PIECE].astype(">f8"))
 
     def write_own(
         self, layout: Layout, values: np.ndarray, shown: Path, image: str = "BASELINES", skip: int = 0
     ) -> None:
-        """`skip` baselines of the file's timeline come before the layout's first."""
-        names = layout.timelines[layout.timeline].names
+        """`skip` baselines of the file's group come before the layout's first."""
+        names = layout.groups[layout.group].names
         with updating(self.path, shown) as descriptor:
             for row, name in zip(values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True):
-                self.write(descriptor, layout.timeline, name, skip + layout.offset, row, image)
+                self.write(descriptor, layout.group, name, skip + layout.offset, row, image)
 
     def require(self, layout: Layout, length: int | None, basis: Basis, any_length: bool = False) -> None:
         """Refuse a file whose baselines are not this run's. It may hold more detectors."""
-        mine = layout.timelines[layout.timeline]
-        missing = [name for name in mine.names if (layout.timeline, name) not in self.first_rows]
+        mine = layout.groups[layout.group]
+        missing = [name for name in mine.names if (layout.group, name) not in self.first_rows]
         if missing:
             difference = f"it has no detector {missing[0]!r}"
         elif self.length != (length or 0) and not (any_length and basis.is_constant):
             difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
         elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
             difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"
-        elif mine.names and not np.array_equal(self.timelines[layout.timeline].period_edges, mine.period_edges):
+        elif mine.names and not np.array_equal(self.groups[layout.group].period_edges, mine.period_edges):
             difference = "its pointing periods or time range differ"
         else:
             return
@@ -103,7 +103,7 @@ class BaselineFile:
 def create(
     path: Path,
     shown: Path,
-    timelines: Sequence[DetectorGroup],
+    groups: Sequence[DetectorGroup],
     length: int | None,
     basis: Basis,
     cards: Sequence[headers.Card],
@@ -112,10 +112,10 @@ def create(
 ) -> BaselineFile:
     """Fill an existing, empty file with everything but the amplitudes, which start as zeros."""
     detectors, periods, rows = [], [], 0
-    for number, timeline in enumerate(timelines):
-        edges, count = timeline.period_edges, BaselineGrid(timeline.period_edges, length).count
+    for number, group in enumerate(groups):
+        edges, count = group.period_edges, BaselineGrid(group.period_edges, length).count
         periods.append(np.stack([np.full(edges.size - 1, number), edges[:-1], np.diff(edges)], axis=1))
-        for name in timeline.names:
+        for name in group.names:
             detectors.append((name, number, rows, count))
             rows += count
     escaped = [(headers.escape(name).encode(), *rest) for name, *rest in detectors]
@@ -146,7 +146,7 @@ def create(
             end = offsets[name] + headers.padded(8 * rows * basis.size)
         os.ftruncate(descriptor, end)
     first_rows = {(number, name): first for name, number, first, _ in detectors}
-    return BaselineFile(path, length or 0, basis, timelines, first_rows, offsets, notes)
+    return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes)
 
 
 def open_file(path: Path) -> BaselineFile:
@@ -162,19 +162,19 @@ def open_file(path: Path) -> BaselineFile:
                 (int(row["TIMELINE"]), unquote(row["NAME"], errors="surrogateescape")): int(row["FIRST_ROW"])
                 for row in detectors
             }
-            timelines = []
+            groups = []
             for number in range(max(detectors["TIMELINE"]) + 1):
                 own = periods[periods["TIMELINE"] == number]
                 edges = (
                     np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:]) if len(own) else np.zeros(1, int)
                 )
-                timelines.append(DetectorGroup(tuple(name for n, name in first_rows if n == number), edges))
+                groups.append(DetectorGroup(tuple(name for n, name in first_rows if n == number), edges))
             images = {hdu.name: hdu.fileinfo()["datLoc"] for hdu in hdus if isinstance(hdu, fits.ImageHDU)}
             notes = hdus["NOTES"].data["JSON"][0] if "NOTES" in hdus else ""
             basis = Basis(header["BASEFUNC"], header["BASEORD"])
             if "BASELINES" not in images:
                 raise KeyError("no BASELINES extension")
-            return BaselineFile(path, header["BASELEN"], basis, timelines, first_rows, images, notes)
+            return BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError) as error:

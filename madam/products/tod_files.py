@@ -13,7 +13,7 @@ from madam.parallel.team import Team
 from madam.products import headers
 from madam.products.files import NewFile, Target, updating, write_at, writing
 
-Timeline = tuple[str, Sequence[str]]  # a detector's name and input files
+DetectorFiles = tuple[str, Sequence[str | None]]  # a name, and its input file in each observation
 ROW = np.dtype([("signal", ">f8")])
 PIECE = 1 << 19
 
@@ -25,10 +25,10 @@ def _output_name(path: str) -> str:
     )
 
 
-def check_names(timelines: Sequence[Timeline]) -> None:
-    inputs: dict[str, str] = {}
-    for path in (path for _, paths in timelines for path in paths):
-        if (other := inputs.setdefault(_output_name(path), path)) != path:
+def check_names(inputs: Sequence[DetectorFiles]) -> None:
+    sources: dict[str, str] = {}
+    for path in (path for _, paths in inputs for path in paths if path):
+        if (other := sources.setdefault(_output_name(path), path)) != path:
             raise InputError(
                 f"write_tod would write both {other} and {path} to {_output_name(path)}. "
                 "Give the inputs different names."
@@ -38,14 +38,14 @@ def check_names(timelines: Sequence[Timeline]) -> None:
 class TodFiles:
     """Every rank writes its own samples in place. Those outside the time range, `span`, are NaN."""
 
-    def __init__(self, timelines: Sequence[Timeline], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
-        self._timelines, self._edges, self._span, self._unit = timelines, edges, span, unit
+    def __init__(self, inputs: Sequence[DetectorFiles], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
+        self._timelines, self._edges, self._span, self._unit = inputs, edges, span, unit
         self._tables: dict[str, list[tuple[int, int]]] = {}  # by output: detector and file number
-        for detector, (_, paths) in enumerate(timelines):
+        for detector, (_, paths) in enumerate(inputs):
             for file, path in enumerate(paths):
                 start, stop = edges[file : file + 2].tolist()
                 overlaps = start < span[1] and stop > span[0]
-                if overlaps or span[0] <= start == stop <= span[1]:  # an empty file counts at either end too
+                if path and (overlaps or span[0] <= start == stop <= span[1]):  # an empty file counts at either end too
                     self._tables.setdefault(_output_name(path), []).append((detector, file))
 
     def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:

@@ -11,8 +11,8 @@ from typing import Any
 from madam.config import values
 from madam.config.load import read_summary
 from madam.errors import InputError
+from madam.parallel.log import duration, size
 from madam.products.files import Target, starts_with, write_whole
-from madam.products.log import duration, size
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }

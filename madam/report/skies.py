@@ -7,8 +7,8 @@ import healpy
 import numpy as np
 
 from madam.errors import InputError
-from madam.sources.fits_data import TableReader
-from madam.sources.fits_headers import find_table
+from madam.formats.fits.headers import find_table
+from madam.formats.fits.tables import TableReader
 
 MOST_PIXELS = 12 * 512**2
 PIECE = 1 << 20

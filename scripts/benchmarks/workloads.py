@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from madam.formats.simulator import simulated_timelines
 from madam.simulate.survey import DETECTORS, Survey, read_survey
-from madam.sources.simulated import SimulatedSource
 
 FINE = {"scale": 2, "periods": 2928, "period_seconds": 120, "sky_nside": 256}
 SCALED = {"scale": 16}
@@ -45,7 +45,8 @@ WORKLOADS = {
 
 def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
     """One rank's arguments of `destripe` after `pars`, in order. Ranks take whole periods."""
-    source, size, count = SimulatedSource(survey), survey.period_samples, len(DETECTORS)
+    timelines = simulated_timelines(survey)
+    size, count = survey.period_samples, len(DETECTORS)
     start, stop = (size * (survey.periods * k // ranks) for k in (rank, rank + 1))
     pixels, signal = np.empty((count, stop - start), np.int32), np.empty((count, stop - start))
     weights = np.ones((count, stop - start, 3), np.float32)
@@ -53,10 +54,10 @@ def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
         last = min(first + (1 << 16), stop)
         own = slice(first - start, last - start)
         for d in range(count):
-            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = source.pointing(d, first, last, survey.nside)
-            signal[d, own] = source.signal(d, first, last)
+            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = timelines.pointing(d, first, last, survey.nside)
+            signal[d, own] = timelines.signal(d, first, last)
     frequencies = np.geomspace(1e-6, survey.fsample / 2, 400)
-    psd = survey.sigma**2 / survey.fsample + source.detectors[0].noise[0].spectrum(frequencies)
+    psd = survey.sigma**2 / survey.fsample + timelines.detectors[0].noise[0].spectrum(frequencies)
     return {
         "dets": list(DETECTORS),
         "weights": np.full(count, survey.sigma**-2),

@@ -69,7 +69,7 @@ class Runner:
     def run(self, tod: list[str], **settings: object) -> Run:
         named = {key: Path(str(value)).stem if key.startswith("file_") else value for key, value in settings.items()}
         words = [f"scale{self.scale}", *tod, *(f"{key}={value}" for key, value in named.items())]
-        folder = self.work / "-".join(words).replace(" ", "").replace("!", "")
+        folder = self.work / "-".join(words).replace(" ", "")
         summary = folder / "destriped_summary.yaml"
         if not summary.exists():
             print(f"Running {folder.name}", flush=True)

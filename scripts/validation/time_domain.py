@@ -9,17 +9,18 @@ from runs import NOISE, SHORT
 
 import madam
 from madam import analysis
+from madam.formats.simulator import simulated_timelines
 from madam.simulate.survey import read_survey
-from madam.sources.simulated import SimulatedSource
 
 
 def spectra(options: Namespace) -> list[list]:
     runner, figure = sixteenth(options), Figure(figsize=(11, 3.8), layout="constrained")
-    source = SimulatedSource(read_survey(runner.simulator), components=NOISE)
-    noise = np.array([source.signal(d, 0, 128 * source.survey.period_samples) for d in range(4)])
+    survey = read_survey(runner.simulator)
+    source = simulated_timelines(survey, NOISE)
+    noise = np.array([source.signal(d, 0, 128 * survey.period_samples) for d in range(4)])
     in_time, on_sky = figure.subplots(1, 2)
     frequencies, power = analysis.time_spectrum(noise, source.fsample)
-    white = source.survey.sigma**2 / source.fsample
+    white = survey.sigma**2 / source.fsample
     approximation = analysis.approximate_residual_spectrum(white, source.detectors[0].noise[0].spectrum(frequencies))
     in_time.loglog(frequencies, power / white, "k--", label="input noise")
     in_time.loglog(frequencies, approximation / white, "k-.", label="analytical approximation")
@@ -48,10 +49,9 @@ def spectra(options: Namespace) -> list[list]:
 
 def gaps(options: Namespace) -> list[list]:
     """At the full sampling rate, which the 12-sample gaps need, on a short survey at nside 32."""
-    source = SimulatedSource(
-        read_survey({"scale": 16, "fsample": 76.8, "periods": 48, "period_seconds": 600}), components=NOISE
-    )
-    survey, total = source.survey, source.period_edges[-1]
+    survey = read_survey({"scale": 16, "fsample": 76.8, "periods": 48, "period_seconds": 600})
+    source = simulated_timelines(survey, NOISE)
+    total = source.period_edges[-1]
     pixels, q, u = (
         np.array(each) for each in zip(*(source.pointing(d, 0, total, 32)[:3] for d in range(4)), strict=True)
     )

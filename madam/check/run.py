@@ -1,0 +1,135 @@
+"""The checks that come before any sample is read, and the plan that they arrive at."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from madam.check.memory import MemoryModel
+from madam.check.outputs import check_outputs
+from madam.config.keys import Settings
+from madam.config.text import nearest
+from madam.destripe.baselines import Basis
+from madam.errors import InputError, Problems
+from madam.formats.mask import read_mask
+from madam.parallel.log import Log
+from madam.parallel.resources import Share
+from madam.parallel.team import Team
+from madam.products import baseline_file, tod_files
+from madam.products.outputs import Outputs
+from madam.products.timeline_outputs import tod_inputs
+from madam.timelines.mask import SkyMask
+from madam.timelines.plan import CHUNK_SAMPLES, Plan, baseline_length, make_plan, second_length, used_periods
+from madam.timelines.timelines import Timelines
+from madam.version import VERSION
+
+MOST_WARNINGS = 8  # from ranks that bring their own arrays
+
+
+@dataclass(frozen=True)
+class CheckedRun:
+    plan: Plan
+    mask: SkyMask | None
+    pointing_budget: float  # the bytes of pointing that this rank may store
+
+
+def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
+    """On one rank."""
+    problems = Problems()
+    check_outputs(outputs, settings, problems)
+    with problems.collect():
+        if settings.file_inmask and settings.kfirst:
+            read_mask(settings.file_inmask, "", lambda _: None)
+    return problems.messages
+
+
+def _warnings(timelines: Timelines, outputs: Outputs, settings: Settings, team: Team) -> Iterator[str]:
+    """Collective."""
+    yield from settings.warnings
+    if timelines.shared:
+        yield from timelines.warnings
+    else:
+        yield from list(dict.fromkeys(itertools.chain(*team.gather(timelines.warnings))))[:MOST_WARNINGS]
+    for key in ("file_base_apply", "file_base_guess") if settings.kfirst and not outputs.need_baselines else ():
+        if getattr(settings, key):
+            yield f"{key} has no effect without an output that is destriped."
+    if settings.rm_monopole and timelines.nnz == 2:
+        yield "rm_monopole has no effect on a map of Q and U alone."
+    if settings.bin_subsets and timelines.shared and timelines.breaks and any(each.spans for each in settings.survey):
+        yield "The files have gaps in time. survey counts samples over fsample, as if there were none."
+    sigmas = [noise.sigma for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf]
+    if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
+        yield (
+            "mode_detweight = 1 takes sigma as 1 while the prior keeps the noise's own units, as in libmadam. "
+            "The prior is then off by 1/σ², and may leave the stripes in. Use mode_detweight = 0 or 2."
+        )
+
+
+def _unknown_members(names: set[str], settings: Settings) -> Iterator[str]:
+    for detset in (*settings.detset, *settings.detset_nopol) if settings.bin_subsets else ():
+        for name in detset.detectors:
+            if name not in names:
+                yield f"The detector set {detset.name!r} names {name!r}, which is not in use. {nearest(name, names)}"
+
+
+def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: Settings, log: Log) -> SkyMask | None:
+    """On one rank. Returns the mask, which it has to read."""
+    problems, mask = Problems(), None
+    check_outputs(outputs, settings, problems, timelines.description.files)
+    with problems.collect():
+        if settings.write_tod:
+            tod_files.check_names(tod_inputs(timelines))
+    for message in _unknown_members(set(plan.layout.all_names), settings):
+        (log.warn if settings.from_libmadam else problems.add)(message)  # TOAST's sets may name more than it passes
+    for path in (settings.file_base_apply, settings.file_base_guess):
+        with problems.collect():
+            if path and settings.kfirst:
+                any_length = path is settings.file_base_guess
+                baseline_file.open_file(path).require(plan.layout, plan.length, plan.basis, any_length)
+    with problems.collect():
+        if settings.file_inmask and settings.kfirst:
+            mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn)
+    problems.raise_any()
+    return mask
+
+
+def describe_size(timelines: Timelines, plan: Plan, settings: Settings) -> str:
+    layout = plan.layout
+    periods = max(each.period_edges.size - 1 for each in layout.groups)
+    text = f"{layout.all_samples:,} samples of {len(layout.all_names)} detectors"
+    text += f" in {periods} periods at {timelines.fsample:g} Hz"
+    baselines = f"baselines of {plan.length} samples" if plan.length else "one baseline per period"
+    return f"{text}; {baselines}" if settings.kfirst else text
+
+
+def check_run(
+    timelines: Timelines, outputs: Outputs, share: Share | None, settings: Settings, team: Team, log: Log
+) -> CheckedRun:
+    """Collective. A run that does not fit this rank's `share` of its node is refused; None skips that check."""
+    log.say(f"madam {VERSION} on {team.size} ranks of {team.workers.count} threads")
+    for note in settings.notes:
+        log.say(f"Note: {note}")
+    for warning in _warnings(timelines, outputs, settings, team):
+        log.warn(warning)
+    with log.phase("checking"):
+        with team.together():
+            edges = used_periods(settings, timelines)
+            length = (
+                baseline_length(settings.base_first, timelines.fsample, "base_first")
+                if settings.kfirst
+                else CHUNK_SAMPLES
+            )
+        basis = Basis(settings.basis_func, settings.basis_order)
+        plan = make_plan(timelines, edges, length, basis, settings, team, log)
+        if outputs.need_baselines and settings.in_stages:
+            second_length(timelines, plan, settings)
+        mask = team.on_root(lambda: _check_files(timelines, plan, outputs, settings, log))
+        if not plan.layout.all_samples:
+            raise InputError("There are no samples to map. Check the input.")
+        log.say(f"  {describe_size(timelines, plan, settings)}")
+        budget = np.inf
+        if share:
+            memory = MemoryModel(timelines, plan, outputs.need_baselines, team.workers.count, settings)
+            budget = memory.pointing_budget(share, team)
+    return CheckedRun(plan, mask, budget)

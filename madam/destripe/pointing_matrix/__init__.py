@@ -1,0 +1,1 @@
+"""B = PᵀC⁻¹F, stored or made again."""

@@ -1,0 +1,1 @@
+"""Input formats. Each only describes its data and reads them, as a `timelines.dataset.Dataset`."""

@@ -1,0 +1,1 @@
+"""FITS binary tables, read in bounded pieces."""

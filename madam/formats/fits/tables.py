@@ -1,0 +1,185 @@
+"""Bounded reads of FITS table columns, plain or gzipped."""
+
+import os
+import threading
+import zlib
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from madam.config.text import reason
+from madam.errors import InputError
+from madam.formats.fits.headers import DTYPES, Column, Table
+from madam.kernels.compiled import inline, kernel
+
+OPEN_FILES = 32  # per thread
+GZIP_CURSORS = 8192  # per thread; each holds about 50 kB, and going back means starting over
+WIDE_ROW = 1 << 18  # bytes; wider rows are read in part
+PIECE = 1 << 22
+
+
+class _Recent(OrderedDict):
+    def __init__(self, most: int) -> None:
+        super().__init__()
+        self._most = most
+
+    def use(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self:
+            self[key] = make()
+            if len(self) > self._most:
+                self.popitem(last=False)
+        self.move_to_end(key)
+        return self[key]
+
+
+class _Descriptor:
+    def __init__(self, path: str) -> None:
+        self.number = -1
+        self.number = os.open(path, os.O_RDONLY)
+
+    def __del__(self) -> None:
+        if self.number >= 0:
+            os.close(self.number)
+
+
+class _GzipCursor:
+    """A position in a gzip stream that holds no open file."""
+
+    def __init__(self) -> None:
+        self._restart()
+
+    def _restart(self) -> None:
+        self._inflater = zlib.decompressobj(31)
+        self._packed = self._position = 0
+        self._last = b""  # a read may start within the previous one's last row
+
+    def _inflate(self, descriptor: int, most: int) -> bytes:
+        """Up to `most` more bytes; none only at the end of the file."""
+        while True:
+            packed = os.pread(descriptor, min(max(most, 1 << 12), 1 << 18), self._packed)
+            if self._inflater.eof:  # another member may follow
+                if not packed.startswith(b"\x1f\x8b"):
+                    return b""
+                self._inflater = zlib.decompressobj(31)
+            data = self._inflater.decompress(packed, most)
+            self._packed += len(packed) - len(self._inflater.unused_data or self._inflater.unconsumed_tail)
+            self._position += len(data)
+            if data:
+                return data
+            if not packed and not self._inflater.eof:
+                raise EOFError
+
+    def read(self, descriptor: int, start: int, size: int, keep: int) -> bytes:
+        if start < self._position - len(self._last):
+            self._restart()
+        parts = [self._last[len(self._last) - max(self._position - start, 0) :]]
+        while self._position < start + size:
+            wanted = self._position >= start
+            data = self._inflate(descriptor, min(PIECE, start + size * wanted - self._position))
+            if not data:
+                raise EOFError
+            parts += [data] * wanted
+        data = b"".join(parts)
+        self._last = data[max(min(size - keep, len(data)), 0) :]
+        return data[:size]
+
+    def verify_rest(self, descriptor: int) -> None:
+        """Only the checksum at the end shows that what was read is right."""
+        while self._inflate(descriptor, PIECE):
+            pass
+        self._restart()
+
+
+@inline
+def _swapped(word: np.uint32) -> np.uint32:
+    word = np.uint32(word)
+    return np.uint32((word << 24) | ((word & 0xFF00) << 8) | ((word >> 8) & 0xFF00) | (word >> 24))
+
+
+@kernel
+def _decode_floats(words: np.ndarray, stride: int, out: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] = np.uint32(_swapped(words[np.uint64(i * stride)])).view(np.float32)
+
+
+@kernel
+def _decode_doubles(words: np.ndarray, stride: int, out: np.ndarray) -> None:
+    for i in range(out.size):
+        high, low = _swapped(words[np.uint64(i * stride)]), _swapped(words[np.uint64(i * stride + 1)])
+        out[i] = np.uint64(np.uint64(high) << np.uint64(32) | np.uint64(low)).view(np.float64)
+
+
+def _decode(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat: int) -> np.ndarray:
+    rows = raw.size // row_bytes
+    if column.code in "ED" and repeat == 1 and row_bytes % 4 == offset % 4 == 0 and np.little_endian:
+        values = np.empty(rows)  # the common layout, in a third of numpy's time
+        (_decode_floats if column.code == "E" else _decode_doubles)(
+            raw[offset:].view(np.uint32), row_bytes // 4, values
+        )
+    else:
+        dtype = np.dtype(DTYPES[column.code])
+        stored = np.ndarray((rows, repeat), dtype, raw, offset, (row_bytes, dtype.itemsize))
+        if column.code == "K" and (column.scale, column.zero) == (1, 2**63):  # unsigned: a double loses the low bits
+            return (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float).reshape(-1)
+        with np.errstate(invalid="ignore"):  # signalling NaNs
+            values = (stored == ord("T") if column.code == "L" else stored).astype(float).reshape(-1)
+        if column.null is not None and column.code in "BIJK":
+            values[(stored == column.null).reshape(-1)] = np.nan
+    if (column.scale, column.zero) != (1, 0):
+        values = values * column.scale + column.zero
+    return values
+
+
+class TableReader(threading.local):
+    """Each thread keeps its own open files."""
+
+    def __init__(self) -> None:
+        self._files, self._cursors = _Recent(OPEN_FILES), _Recent(GZIP_CURSORS)
+
+    def _bytes(self, table: Table, start: int, size: int, lane: int, ends_table: bool) -> np.ndarray:
+        try:
+            descriptor = self._files.use(table.path, lambda: _Descriptor(table.path)).number
+            if not table.gzipped:
+                raw = np.empty(size, np.uint8)
+                if os.preadv(descriptor, [raw.data], table.start + start) < size:
+                    raise EOFError
+                return raw
+            key = table.path, table.start, lane
+            cursor = self._cursors.use(key, _GzipCursor)
+            data = cursor.read(
+                descriptor, table.start + start, size, table.row_bytes if table.row_bytes <= WIDE_ROW else 0
+            )
+            if ends_table:
+                self._cursors.pop(key).verify_rest(descriptor)
+            return np.frombuffer(bytearray(data), np.uint8)
+        except (EOFError, zlib.error):
+            raise InputError(f"{table.path} is truncated or damaged. Copy or make it again.") from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {table.path}: {reason(error)}. Every rank must be able to read it."
+            ) from None
+
+    def read(self, table: Table, columns: Sequence[Column], start: int, stop: int) -> list[np.ndarray]:
+        """Values start..stop of columns with equal repeat counts, flattened and scaled, as float64."""
+        repeat, width = columns[0].repeat, table.row_bytes
+        first, last = start // repeat, -(-stop // repeat)
+        parts: list[list[np.ndarray]] = [[] for _ in columns]
+        step = max(1, PIECE // width) if width <= WIDE_ROW else 1
+        for row in range(first, last, step):
+            rows = min(step, last - row)
+            low, high = max(start - row * repeat, 0), min(stop - row * repeat, rows * repeat)
+            ends = row * repeat + high == table.rows * repeat
+            if width <= WIDE_ROW:
+                raw = self._bytes(table, row * width, rows * width, -1, ends)
+            for found, column in zip(parts, columns, strict=True):
+                if width <= WIDE_ROW:
+                    found.append(_decode(raw, width, column.offset, column, repeat)[low:high])
+                else:
+                    size = np.dtype(DTYPES[column.code]).itemsize
+                    raw = self._bytes(
+                        table, row * width + column.offset + low * size, (high - low) * size, column.offset, ends
+                    )
+                    found.append(_decode(raw, size, 0, column, 1))
+        return [each[0] if len(each) == 1 else np.concatenate(each) for each in parts]

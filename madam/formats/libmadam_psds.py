@@ -1,0 +1,155 @@
+"""Noise models from libmadam's arrays: detector weights, and total PSDs that may change with time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.errors import InputError
+from madam.formats.numeric import numbers
+from madam.formats.spectrum_file import read_spectra
+from madam.noise import measured
+from madam.noise.spectra import ExcessSpectrum, Spectrum, extrapolate
+from madam.timelines.dataset import Detector, Noise
+
+# Where a PSD is no higher than its white level, the correlated part is taken as this fraction of it.
+RADIOMETER_MARGIN = 1e-6
+BOLOMETER_MARGIN = 1e-3
+
+Warn = Callable[[str, str], None]  # the kind of warning, of which one is shown, and its text
+
+
+class _Psd(NamedTuple):
+    white_level: float
+    correlated: Spectrum
+
+
+def _split(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> _Psd:
+    """Into the white level and the rest. The table's frequencies and values are positive."""
+    assert settings.fsample
+    nyquist = settings.fsample / 2
+    if settings.radiometers:
+        white_level = float(extrapolate(np.array(nyquist), frequencies, totals))
+        given = ExcessSpectrum(frequencies, totals, white_level, RADIOMETER_MARGIN)
+    else:
+        without_high_pass = np.where(np.arange(totals.size) < totals.argmax(), totals.max(), totals)
+        band = np.linspace(min(1, nyquist), min(10, nyquist), 1000)
+        white_level = float(extrapolate(band, frequencies, without_high_pass).min())
+        given = ExcessSpectrum(frequencies, without_high_pass, white_level, BOLOMETER_MARGIN)
+    if measured.falls_smoothly(frequencies, totals, white_level):
+        return _Psd(white_level, given)
+    top = max(int(np.searchsorted(frequencies, nyquist if settings.radiometers else min(10, nyquist))) + 1, 2)
+    spectrum = measured.smoothed(frequencies[:top], totals[:top], given)
+    return _Psd(spectrum.white_level if measured.scatters(totals[:top]) else white_level, spectrum)
+
+
+class _Tables:
+    """The four arrays that hold every detector's PSDs. A table is judged only when a period takes it."""
+
+    def __init__(self, settings: Settings, names: Sequence[str], psds: Sequence[Any], warn: Warn) -> None:
+        self._settings, self._names, self._doubt = settings, names, warn
+        labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
+        counts, self._starts, frequencies, values = map(numbers, labels, psds)
+        counts = _one_each("npsd", counts, names, warn)
+        if np.any(counts < 0) or np.any(counts % 1):
+            raise InputError(f"npsd must hold a count of PSDs for each of the {len(names)} detectors.")
+        self._edges = np.concatenate([[0], np.cumsum(counts)]).astype(int)
+        total = int(self._edges[-1])
+        if self._starts.size < total or values.size < total * frequencies.size or values.size % (frequencies.size or 1):
+            raise InputError(
+                f"npsd adds up to {total} PSDs of {frequencies.size} frequencies, but psdstarts has "
+                f"{self._starts.size} values and psdvals {values.size}. Make them agree."
+            )
+        if values.size > total * frequencies.size:
+            warn("spare", f"psdvals holds {values.size // frequencies.size} PSDs. The first {total} are used.")
+        # Zero has no logarithm, and spare places at the end are zero too.
+        used = frequencies != 0
+        self._frequencies = frequencies[used].astype(float)
+        if not (np.all(np.diff(self._frequencies, prepend=0) > 0) and np.isfinite(self._frequencies).all()):
+            raise InputError("psdfreqs must be finite frequencies that rise from zero or above.")
+        self._rows, self._columns = values[: total * frequencies.size].reshape(total, frequencies.size), used
+        self._split: dict[bytes, _Psd | None] = {}  # equal PSDs share one filter
+
+    def rows_at(self, detector: int, times: np.ndarray) -> np.ndarray:
+        """The PSD that starts last at or before each time, in whatever order they are listed."""
+        first, name = self._edges[detector], self._names[detector]
+        starts = self._starts[first : self._edges[detector + 1]]
+        if not starts.size:
+            raise InputError(f"Detector {name!r} has no PSD, which kfilter and noise_weights_from_psd need. Add one.")
+        if starts.size > 1 and np.isnan(starts).any():
+            raise InputError(f"Detector {name!r} has a PSD start time that is NaN. Correct psdstarts.")
+        order = np.argsort(starts, kind="stable")
+        return first + order[np.maximum(np.searchsorted(starts[order], times, "right") - 1, 0)]
+
+    def psd(self, name: str, row: int) -> _Psd | None:
+        """None for a PSD without any power."""
+        totals = self._rows[row, self._columns].astype(float)
+        if (key := totals.tobytes()) not in self._split:
+            usable = (totals > 0) & (totals < np.inf)
+            if not np.all(usable | (totals == 0)) and usable.any():
+                self._doubt("values", f"Detector {name!r} has negative or non-finite PSD values. They are left out.")
+            psd = _split(self._frequencies[usable], totals[usable], self._settings) if usable.any() else None
+            self._split[key] = psd
+        return self._split[key]
+
+
+def _one_each(label: str, values: np.ndarray, names: Sequence[str], warn: Warn) -> np.ndarray:
+    if values.size < len(names):
+        raise InputError(f"{label} has {values.size} values for {len(names)} detectors. Give one each.")
+    if values.size > len(names) > 0:
+        warn("spare", f"{label} has {values.size} values for {len(names)} detectors. The first {len(names)} are used.")
+    return values[: len(names)]
+
+
+def _noise_by_period(
+    settings: Settings, name: str, sigma: float, tables: _Tables, rows: np.ndarray, starts: np.ndarray, warn: Warn
+) -> list[Noise]:
+    assert settings.fsample
+    noise: list[Noise] = []
+    for period in np.flatnonzero(np.diff(rows, prepend=-1)).tolist():
+        psd = tables.psd(name, int(rows[period]))
+        if psd is None:
+            warn("dead", f"Detector {name!r} has a PSD without any power. Periods with such a PSD are left out.")
+            noise.append(Noise(np.inf, None, int(starts[period])))
+        elif not noise or noise[-1].spectrum is not psd.correlated:
+            own_sigma = (psd.white_level * settings.fsample) ** 0.5 if settings.noise_weights_from_psd else sigma
+            noise.append(Noise(own_sigma, psd.correlated, int(starts[period])))
+    return noise
+
+
+def detectors_from_arrays(
+    settings: Settings,
+    names: Sequence[str],
+    weights: Any,
+    psds: Sequence[Any],
+    timestamps: np.ndarray,
+    period_starts: np.ndarray,
+    warn: Warn,
+) -> list[Detector]:
+    """`psds` is (npsd, psdstarts, psdfreqs, psdvals). Only what the run uses of them is judged."""
+    assert settings.fsample
+    period_times = timestamps[period_starts]
+    weights = _one_each("weights", numbers("weights", weights), names, warn)
+    for name, weight in zip(names, weights.tolist(), strict=True):
+        if not 0 <= weight < np.inf:
+            raise InputError(f"Detector {name!r} has weight {weight}. A weight is 1/σ², or 0 to skip the detector.")
+        if not weight and period_times.size:
+            warn("skipped", f"Detector {name!r} has weight 0, and is left out.")
+    used = [name for name, weight in zip(names, weights, strict=True) if weight]
+    from_file = tables = None
+    if settings.kfilter and settings.file_spectrum:
+        from_file = read_spectra(settings.file_spectrum, used, settings.fsample)
+    elif (settings.kfilter or settings.noise_weights_from_psd) and period_times.size and used:
+        tables = _Tables(settings, names, psds, warn)
+    detectors = []
+    for detector, (name, weight) in enumerate(zip(names, weights.tolist(), strict=True)):
+        noise = [Noise(weight**-0.5 if weight else np.inf)]
+        if weight and from_file:
+            noise = [from_file[name]]
+        elif weight and tables:
+            noise = _noise_by_period(
+                settings, name, weight**-0.5, tables, tables.rows_at(detector, period_times), period_starts, warn
+            )
+        detectors.append(Detector(name, tuple(noise)))
+    return detectors

@@ -1,0 +1,64 @@
+"""Each detector's noise, from the knee parameters that a format states, or from `file_spectrum`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from madam.config.keys import Settings
+from madam.errors import InputError, Problems
+from madam.formats.spectrum_file import read_spectra
+from madam.noise.spectra import KneeSpectrum
+from madam.timelines.dataset import Noise
+
+
+@dataclass(frozen=True)
+class StatedNoise:
+    name: str  # of the detector
+    where: str  # for messages
+    sigma: float | None
+    slope: float | None = None
+    fknee: float | None = None
+    fmin: float | None = None
+
+
+def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Noise:
+    start = f"{stated.where}: detector {stated.name!r}"
+    sigma = stated.sigma or 0.0
+    if not 1e-100 < sigma < 1e100:
+        if settings.mode_detweight == 1 and not settings.kfilter and sigma >= 0:
+            return Noise(1.0)
+        raise InputError(
+            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². "
+            "(litebird_sim writes 0 for a detector without net_ukrts.) "
+            "Write the white noise per sample, or set mode_detweight = 1 and kfilter = F."
+        )
+    if not settings.kfilter:
+        return Noise(sigma)
+    if stated.slope is not None and stated.slope > 0 and stated.fknee != 0:
+        raise InputError(
+            f"{start} has a positive slope, {stated.slope:g}, and the prior needs a negative one. "
+            "litebird_sim writes this, and also puts NET in µK√s where the white noise per sample belongs. "
+            f"For its data in K, write slope {-stated.slope:g} and sigma {sigma * 1e-6 * fsample**0.5:.6g}; "
+            "or set kfilter = F."
+        )
+    if stated.fknee == 0:
+        return Noise(sigma, KneeSpectrum(sigma**2 / fsample, 0.0, -1.0))
+    if not stated.slope or stated.slope < -10 or not stated.fknee or stated.fknee < 0 or (stated.fmin or 0) < 0:
+        raise InputError(
+            f"{start} needs a slope between -10 and 0 and a positive fknee for the prior, or fknee = 0 if it has no "
+            "correlated noise. Write them, give file_spectrum, or set kfilter = F."
+        )
+    return Noise(sigma, KneeSpectrum(sigma**2 / fsample, stated.fknee, stated.slope, stated.fmin or 0.0))
+
+
+def noise_models(stated: Sequence[StatedNoise], fsample: float, settings: Settings, problems: Problems) -> list[Noise]:
+    """One for each. They are of no use if `problems` has grown."""
+    models = [Noise(1.0)] * len(stated)
+    if settings.kfilter and settings.file_spectrum:
+        with problems.collect():
+            tabulated = read_spectra(settings.file_spectrum, [each.name for each in stated], fsample)
+            models = [tabulated[each.name] for each in stated]
+        return models
+    for number, each in enumerate(stated):
+        with problems.collect():
+            models[number] = _knee_noise(each, fsample, settings)
+    return models

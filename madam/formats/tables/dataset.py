@@ -1,0 +1,83 @@
+"""The plain tables as a dataset: the k-th files of all timelines make one observation."""
+
+import collections
+import hashlib
+import os
+
+from madam.config.keys import Settings
+from madam.formats.fits.tables import TableReader
+from madam.formats.tables.inventory import Inventory, inventory_warnings, take_inventory
+from madam.parallel.team import Team
+from madam.pointing import satellite
+from madam.timelines.dataset import Angles, Dataset, Description, Detector, Observation, Signal
+from madam.timelines.selection import first_sum
+
+
+def _detectors(inventory: Inventory) -> list[Detector]:
+    """Two or more with one point_ID are a horn."""
+    request, geometry = inventory.request, inventory.request.listing.satellite
+    users, detectors = collections.Counter(info.pointing for info in request.infos), []
+    for info, noise in zip(request.infos, request.noise, strict=True):
+        mount = None
+        if geometry:
+            phi, theta, psi = geometry.positions[info.pointing]
+            mount = satellite.mount(geometry.boresight, phi, theta, psi + info.psi_pol)
+        sight = f"point {info.pointing}"
+        horn = sight if users[info.pointing] > 1 else ""
+        detectors.append(Detector(info.name, (noise,), info.psi_pol, float(info.polarised), mount, sight, horn))
+    return detectors
+
+
+class TableDataset(Dataset):
+    def __init__(self, inventory: Inventory, settings: Settings) -> None:
+        request, attitude = inventory.request, inventory.request.attitude
+        self._tables, self._infos, self._reader = inventory.tables, request.infos, TableReader()
+        self._named_after = first_sum(settings, request.components)[0]
+        detectors, first = _detectors(inventory), inventory.tables[self._named_after, request.infos[0].name]
+        observations = [
+            Observation(each.samples, detectors, start_time, name=str(each.table))
+            for each, start_time in zip(first, inventory.start_times, strict=True)
+        ]
+        every = [each for own in inventory.tables.values() for each in own]
+        paths = frozenset(each.table.path for each in every)
+        listing = sorted(
+            (os.path.basename(each.table.path), each.table.hdu, each.samples, each.modified) for each in every
+        )
+        summary = {
+            "source": "files",
+            "files": len(paths),
+            "table_bytes": sum(each.table.rows * each.table.row_bytes for each in every),
+            "components": first_sum(settings, request.components),
+            "breaks": inventory.breaks,
+            "listing_sha256": hashlib.sha256(ascii(listing).encode()).hexdigest(),  # names, lengths and times of change
+        }
+        self.description = Description(
+            request.listing.fsample,
+            observations,
+            {name: request.listing.components[name] for name in request.components},
+            request.nnz,
+            attitude=attitude.opened() if attitude else None,
+            frame=inventory.frame,
+            unit=inventory.unit,
+            files=paths | ({attitude.table.path} if attitude else set()),
+            summary=summary,
+            warnings=inventory_warnings(inventory),
+        )
+
+    def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
+        (values,), flags = self._tables[component, self._infos[detector].name][observation].read(
+            self._reader, start, stop
+        )
+        return Signal(values, flags)
+
+    def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles:
+        source = self._tables[self._infos[detector].pointing,][observation]
+        (theta, phi, *psi), flags = source.read(self._reader, start, stop)
+        return Angles(theta, phi, psi[0] if psi else None, source.table, flags)
+
+    def signal_file(self, observation: int, detector: int) -> str:
+        return self._tables[self._named_after, self._infos[detector].name][observation].table.path
+
+
+def open_dataset(team: Team, settings: Settings) -> TableDataset:
+    return TableDataset(take_inventory(team, settings), settings)

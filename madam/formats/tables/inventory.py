@@ -1,0 +1,208 @@
+"""Every header of a data set in files, read once by all ranks together and checked for agreement."""
+
+import collections
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.errors import InputError, Problems
+from madam.formats.noise_models import StatedNoise, noise_models
+from madam.formats.period_table import read_periods
+from madam.formats.tables.attitude import AttitudeFile, open_attitude
+from madam.formats.tables.columns import FileTable, open_table, seconds_between, starts_after
+from madam.formats.tables.listing import (
+    DetectorInfo,
+    FileName,
+    Listing,
+)
+from madam.formats.tables.simulation_file import read_simulation_file
+from madam.formats.tables.yaml_section import read_dataset
+from madam.parallel.team import Team
+from madam.pointing.frames import FRAME_NAMES, frame_of
+from madam.timelines.dataset import Noise
+from madam.timelines.selection import chosen_components, chosen_detectors
+from madam.timelines.timelines import edges_from_table
+
+Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The table of the listing that the settings use."""
+
+    listing: Listing
+    infos: list[DetectorInfo]
+    noise: list[Noise]
+    components: list[str]
+    nnz: int
+    timelines: dict[Key, list[FileName]]
+    attitude: AttitudeFile | None
+    problems: list[str]
+
+
+@dataclass(frozen=True)
+class Inventory:
+    request: Request
+    tables: dict[Key, list[FileTable]]
+    start_times: list[float]  # of the k-th files, from the first sample
+    breaks: int  # how many of those do not follow the one before
+    frame: str
+    unit: str
+
+
+def _title(key: Key) -> str:
+    return f"the pointing {key[0]}" if len(key) == 1 else f"the component {key[0]!r} of detector {key[1]!r}"
+
+
+def _request(settings: Settings) -> Request:
+    listing = (
+        read_simulation_file(settings.simulation, settings.working_directory)
+        if settings.simulation
+        else read_dataset(settings.dataset or {})
+    )
+    problems, origin, satellite = Problems(), listing.origin, listing.satellite
+    by_name = {info.name: info for info in listing.detectors}
+    infos = [by_name[name] for name in chosen_detectors(settings, list(by_name), origin, problems)]
+    used = chosen_components(settings, list(listing.components), origin, problems)
+    if settings.fsample and not np.isclose(settings.fsample, listing.fsample, rtol=1e-9):
+        problems.add(f"fsample = {settings.fsample:g} differs from {listing.fsample:g} in {origin}. Remove one.")
+    timelines: dict[Key, list[FileName]] = {}
+    for info in infos:
+        if not satellite:
+            timelines[info.pointing,] = listing.pointing_files.get(info.pointing, [])
+        elif info.pointing not in satellite.positions:
+            problems.add(f"{info.where}: no detector_position line has the point_ID {info.pointing}. Add one.")
+        timelines |= {(name, info.name): listing.tod_files.get((name, info.name), []) for name in used}
+    attitude = None
+    with problems.collect():
+        attitude = open_attitude(satellite) if satellite else None
+    nnz = 3 if any(info.polarised for info in infos) and not settings.temperature_only else 1
+    stated = [StatedNoise(each.name, each.where, each.sigma, each.slope, each.fknee, each.fmin) for each in infos]
+    noise = noise_models(stated, listing.fsample, settings, problems)
+    return Request(listing, infos, noise, used, nnz, timelines, attitude, problems.messages)
+
+
+def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, list[FileTable | None]]:
+    polarised = {info.pointing for info in request.infos if info.polarised and request.nnz == 3}
+    wanted = [
+        (name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2)
+        for key, names in request.timelines.items()
+        for name in names
+    ]
+    own, found = Problems(), []
+    alike: dict[tuple, tuple] = {}  # most files have the same columns: keep one copy
+    with team.together():
+        for name, angles in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
+            each = None
+            with own.collect():
+                each = open_table(name, angles, request.listing.angle_unit)
+                each = replace(each, columns=alike.setdefault(each.columns, each.columns))
+            found.append(each)
+    gathered = team.gather((found, own.messages))
+    problems.messages += [message for _, messages in gathered for message in messages]
+    tables = itertools.chain(*(theirs for theirs, _ in gathered))
+    return {key: list(itertools.islice(tables, len(names))) for key, names in request.timelines.items()}
+
+
+def _file_sizes(request: Request, tables: dict[Key, list[FileTable | None]], problems: Problems) -> list[int] | None:
+    """The samples in each file, on which all timelines must agree. Where they differ, the majority is believed."""
+    origin, stated = request.listing.origin, request.listing.files_per_timeline
+    count = stated or collections.Counter(map(len, tables.values())).most_common(1)[0][0]
+    for key, own in tables.items():
+        if len(own) != count or not own:
+            expected = (
+                f"nofiles = {count}" if stated else f"the other timelines have {count}" if count else "needs some"
+            )
+            problems.add(f"{origin} lists {len(own)} files for {_title(key)}, but {expected}. Make them agree.")
+        for name, times in collections.Counter(request.timelines[key]).items():
+            if times > 1 and (each := own[request.timelines[key].index(name)]) and each.samples:
+                problems.add(f"{origin} lists {name.path}[{name.hdu}] {times} times for {_title(key)}. Keep one.")
+    sizes = []
+    for column in zip(*(own for own in tables.values() if len(own) == count), strict=True):
+        present = [each for each in column if each]
+        if present:
+            size = collections.Counter(each.samples for each in present).most_common(1)[0][0]
+            witness = next(each for each in present if each.samples == size)
+            for each in present:
+                if each.samples != size:
+                    problems.add(
+                        f"{each.table} has {each.samples} samples, but {witness.table} has {size}. "
+                        "Files at one place in the timelines must be equally long."
+                    )
+                elif size and not starts_after(witness, each, 0, request.listing.fsample):
+                    problems.add(
+                        f"{each.table} has TIME0 = {each.time}, but {witness.table} has {witness.time}. "
+                        "List the files of every timeline in the same order."
+                    )
+            sizes.append(size)
+    return sizes if len(sizes) == count and count else None
+
+
+def _agreed(named: dict[str, FileTable], what: str, remedy: str, problems: Problems) -> str:
+    named.pop("", None)
+    if len(named) > 1:
+        (one, first), (two, second) = list(named.items())[:2]
+        problems.add(f"{first.table} is in {one} and {second.table} in {two}: the {what} differ. {remedy}")
+    return next(iter(named), "")
+
+
+def _gaps(tables: dict[Key, list[FileTable]], fsample: float) -> dict[int, float]:
+    """By file number, the seconds missing before each file whose TIME0 says that it does not follow the last."""
+    gaps = {}
+    for own in tables.values():
+        filled = [(number, each) for number, each in enumerate(own) if each.samples]
+        for (_, before), (number, after) in itertools.pairwise(filled):
+            if not starts_after(before, after, before.samples, fsample):
+                missing = [each - before.samples / fsample for each in seconds_between(before, after)]
+                gaps[number] = next((each for each in missing if each >= 0), missing[0])
+    return gaps
+
+
+def inventory_warnings(inventory: Inventory) -> list[str]:
+    """What may be meant, and may be a mistake."""
+    found: dict[str, str] = {}
+    readers: dict[tuple, Key] = {}
+    for key, own in inventory.tables.items():
+        for each in own:
+            if each.remark:
+                found.setdefault(each.remark, f"In {each.table} and files like it, the run {each.remark}")
+            other = readers.setdefault((each.table.path, each.table.start, each.columns), key)
+            if other != key and len(key) == 2 and each.samples:
+                found.setdefault(key[0], f"{each.table} is both {_title(other)} and {_title(key)}.")
+    return list(found.values())
+
+
+def take_inventory(team: Team, settings: Settings) -> Inventory:
+    """Collective. Raises one error that names every problem."""
+    request, problems = team.on_root(lambda: _request(settings)), Problems()
+    problems.messages += request.problems
+    opened = _open_all(team, request, problems)
+    sizes = _file_sizes(request, opened, problems) if opened else None
+    tables = {key: [each for each in own if each] for key, own in opened.items()}
+    frames = {FRAME_NAMES.get(each.frame, ""): each for key, own in tables.items() if len(key) == 1 for each in own}
+    frame = frame_of(_agreed(frames, "coordinates", "Write all pointing in one system.", problems))
+    weights = request.listing.components
+    # A component with a weight may be in another unit, which the weight converts.
+    units = {
+        each.columns[0].unit: each
+        for key, own in tables.items()
+        if len(key) == 2 and weights[key[0]] == 1
+        for each in own
+    }
+    units.pop("unknown", None)
+    unit = settings.unit_tod or _agreed(units, "units", "Convert one, or set unit_tod if they mean the same.", problems)
+    if problems.messages and sizes and (path := settings.file_pntperiod):  # so that one message names this too
+        with problems.collect():
+            edges_from_table(path, read_periods(path), sum(sizes))
+    problems.raise_any()
+    if not sizes or not sum(sizes):
+        raise InputError(f"The files in {request.listing.origin} hold no samples. Check them.")
+    gaps = _gaps(tables, request.listing.fsample)
+    start_times = np.cumsum([0, *sizes[:-1]]) / request.listing.fsample + np.cumsum(
+        [gaps.get(k, 0) for k in range(len(sizes))]
+    )
+    return Inventory(
+        request, tables, start_times.tolist(), len(gaps), request.attitude.frame if request.attitude else frame, unit
+    )

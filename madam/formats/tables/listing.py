@@ -1,0 +1,60 @@
+"""The detectors and files that a simulation file or a `dataset` section lists."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from madam.config import text, values
+from madam.formats.fits.headers import split_hdu
+
+
+@dataclass(frozen=True, slots=True)
+class FileName:
+    path: str
+    hdu: str
+    columns: tuple[str, ...] = ()  # by name; otherwise by position
+
+    @classmethod
+    def located(cls, directory: str, name: str, folder: Path, working_directory: Path) -> "FileName":
+        name, hdu = split_hdu(text.unquote(name))
+        name = text.unquote(name)
+        path = name if name.startswith(("~", "$")) else Path(directory, name)
+        return cls(str(text.locate(path, folder, working_directory)), hdu)
+
+
+@dataclass(frozen=True)
+class DetectorInfo:
+    name: str
+    where: str
+    pointing: str  # the point_ID
+    psi_pol: float  # degrees
+    polarised: bool
+    sigma: float | None
+    slope: float | None
+    fknee: float | None
+    fmin: float | None
+
+
+def number_or_na(word: str) -> float | None:
+    return None if word.lower() in ("na", "n/a", "none") else values.real(word)
+
+
+@dataclass(frozen=True)
+class Satellite:
+    file: FileName
+    boresight: float  # degrees from the spin axis
+    step: float
+    start: float
+    positions: dict[str, tuple[float, float, float]]  # by point_ID: phi_uv, theta_uv, psi_uv
+
+
+@dataclass
+class Listing:
+    origin: str
+    fsample: float
+    components: dict[str, float]  # weights by name
+    detectors: list[DetectorInfo]
+    pointing_files: dict[str, list[FileName]]
+    tod_files: dict[tuple[str, str], list[FileName]]  # by component and detector
+    satellite: Satellite | None = None
+    files_per_timeline: int | None = None
+    angle_unit: str = ""  # for columns without TUNIT

@@ -1,0 +1,1 @@
+"""From timelines and baselines to maps (Eq. 10)."""

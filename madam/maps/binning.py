@@ -1,0 +1,165 @@
+"""The sums over samples that maps are made from, and the pass that makes them for any selection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe import binning
+from madam.destripe.baselines import Amplitudes
+from madam.destripe.samples import Chunk, Samples
+from madam.destripe.system import add_up
+from madam.kernels import buffers
+from madam.parallel.log import Log
+from madam.parallel.submaps import Exchange, GrowingMap
+from madam.parallel.team import Team
+from madam.timelines.flags import without
+from madam.timelines.passes import walk
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+
+@dataclass(frozen=True)
+class Binned:
+    """This rank's own submaps. Arrays are (submaps, pixels, columns)."""
+
+    nside: int
+    nnz: int
+    submaps: np.ndarray
+    matrices: np.ndarray  # the upper triangle of PᵀC⁻¹P, then the hits
+    sums: np.ndarray  # PᵀC⁻¹y
+    cleaned: np.ndarray  # PᵀC⁻¹(y − Fa)
+
+    @property
+    def hits(self) -> np.ndarray:
+        return self.matrices[..., -1]
+
+    def degraded(self, nside: int) -> "Binned":
+        children = (self.nside // nside) ** 2
+        if children == 1:
+            return self
+        arrays = (self.matrices, self.sums, self.cleaned)
+        summed = (
+            each.reshape(len(each), each.shape[1] // children, children, each.shape[2]).sum(axis=2) for each in arrays
+        )
+        return Binned(nside, self.nnz, self.submaps, *summed)
+
+
+class LocalMaps:
+    """A private map for each worker, summed onto the owners at the end."""
+
+    def __init__(self, reader: Reader, team: Team, nside: int, columns: int, kept: int) -> None:
+        self._workers, self._kept = team.workers, kept
+        self._maps = [GrowingMap(reader.table, nside, columns) for _ in range(team.workers.count)]
+
+    @classmethod
+    def of_matrices(cls, reader: Reader, team: Team, nside: int, nnz: int) -> "LocalMaps":
+        return cls(reader, team, nside, binning.matrix_columns(nnz), binning.triangle_size(nnz) + 1)
+
+    @classmethod
+    def of_sums(cls, reader: Reader, team: Team, nside: int, nnz: int) -> "LocalMaps":
+        return cls(reader, team, nside, binning.map_columns(nnz), nnz)
+
+    def __getitem__(self, worker: int) -> np.ndarray:
+        return self._maps[worker].current()
+
+    def collect(self, exchange: Exchange) -> np.ndarray:
+        total = add_up([each.current() for each in self._maps], self._workers)
+        self._maps = []
+        exchange.sum_to_owners(total)
+        owned = buffers.zeros((exchange.owned.size, total.shape[1], self._kept))
+        for start in range(0, len(owned), 64):  # in steps, to make no second copy
+            owned[start : start + 64] = total[exchange.owned[start : start + 64], :, : self._kept]
+        return owned
+
+
+def exchange_for(reader: Reader, team: Team, nside: int) -> Exchange:
+    submap_bytes = 8 * binning.map_columns(reader.nnz) * reader.table.pixels_per_submap(nside)
+    return Exchange(team, reader.table, submap_bytes)
+
+
+def cleaned_signals(reader: Reader, samples: Samples, amplitudes: Amplitudes) -> tuple[np.ndarray, ...]:
+    chunk = samples.chunk
+    return tuple(
+        reader.basis.subtract(signal, samples.edges, amplitudes(detector, chunk.first, chunk.last))
+        for detector, signal in zip(chunk.detectors, samples.signals, strict=True)
+    )
+
+
+@dataclass(frozen=True)
+class Selection:
+    detectors: frozenset[str] | None = None  # all
+    spans: Sequence[tuple[float, float]] = ()  # all
+    intensity_only: bool = False
+
+    def chunks(self, reader: Reader) -> Sequence[Chunk]:
+        if self.detectors is None:
+            return reader.chunks
+        narrowed = []
+        for index in sorted({index for name in self.detectors for index in reader.chunks_of.get(name, ())}):
+            chunk = reader.chunks[index]
+            kept = [k for k, detector in enumerate(chunk.detectors) if reader.names[detector] in self.detectors]
+            detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
+            narrowed.append(chunk._replace(detectors=detectors, weights=weights))
+        return narrowed
+
+    def outside(self, chunk: Chunk, timelines: Timelines) -> np.ndarray | None:
+        if not self.spans:
+            return None
+        times = timelines.times(chunk.start, chunk.stop)
+        outside, earliest, latest = np.ones(times.size, bool), times.min(), times.max()
+        for start, stop in self.spans:
+            if start <= latest and earliest <= stop:
+                outside &= (times < start) | (times > stop)
+        return outside
+
+
+def bin_selection(
+    timelines: Timelines,
+    reader: Reader,
+    selection: Selection,
+    amplitudes: Amplitudes | None,
+    nside: int,
+    team: Team,
+    log: Log,
+) -> Binned:
+    """Collective: one pass over the selected samples."""
+    nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(nside)
+    matrices = LocalMaps.of_matrices(reader, team, nside, nnz)
+    sums, cleaned = (LocalMaps.of_sums(reader, team, nside, nnz) for _ in range(2))
+
+    def add(worker: int, chunk: Chunk) -> None:
+        outside = selection.outside(chunk, timelines)
+        for samples in reader.read(timelines, chunk) if outside is None or not outside.all() else ():
+            if outside is not None:
+                samples = replace(samples, pixels=without(samples.pixels, outside))
+            if selection.intensity_only:
+                samples = replace(samples, rows=None, general=None)
+            binning.add_matrices(samples, shift, matrices[worker])
+            binning.add_signal(samples, samples.signals, shift, sums[worker])
+            if amplitudes:
+                binning.add_signal(samples, cleaned_signals(reader, samples, amplitudes), shift, cleaned[worker])
+
+    walk(selection.chunks(reader), add, team, log)
+    exchange = exchange_for(reader, team, nside)
+    owned = matrices.collect(exchange), sums.collect(exchange)
+    return Binned(nside, nnz, exchange.submaps, *owned, cleaned.collect(exchange) if amplitudes else owned[1])
+
+
+def subsets(settings: Settings) -> dict[tuple[str, str], Selection]:
+    """Every combination of detector set and survey, but for the one that is all the data."""
+    if not settings.bin_subsets:
+        return {}
+    sets = {"": Selection()}
+    for detsets, intensity_only in ((settings.detset, False), (settings.detset_nopol, not settings.force_pol)):
+        sets |= {
+            each.name: Selection(frozenset(each.detectors), (), intensity_only) for each in detsets if each.detectors
+        }
+    surveys = {"": ()} | {each.name: each.spans for each in settings.survey if each.spans}
+    return {
+        (detset, survey): replace(selection, spans=spans)
+        for survey, spans in surveys.items()
+        for detset, selection in sets.items()
+        if detset or survey
+    }

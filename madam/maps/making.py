@@ -1,0 +1,141 @@
+"""From sums to maps (Eq. 10), for all the data and for each subset."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe import pixel_matrices
+from madam.destripe.pixel_matrices import Inverses
+from madam.maps.binning import Binned, Selection, bin_selection, subsets
+from madam.maps.pixel_rules import no_pixel_solved, pixel_rule
+from madam.maps.solution import Solution
+from madam.parallel.checksums import scrambled_sums
+from madam.parallel.log import Log
+from madam.parallel.sparse_map import SparseMap
+from madam.parallel.team import Team
+from madam.pointing.healpix import UNSEEN
+from madam.products.map_files import MapProduct, deliver_map
+from madam.products.outputs import OF_POINTING, Outputs, Variant
+from madam.products.provenance import provenance, unit_of
+from madam.products.record import Record
+
+_NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
+
+
+def _statistics(binned: Binned, inverses: Inverses, team: Team) -> dict[str, Any]:
+    own = np.array([inverses.solved.sum(), np.count_nonzero(binned.hits), binned.hits.sum()], np.int64)
+    solved, seen, hits = team.sum(own).tolist()
+    diagonal = np.flatnonzero(np.equal(*np.triu_indices(binned.nnz)))
+    variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
+    counts = {"mapped_samples": hits, "solved_pixels": solved, "rejected_pixels": seen - solved}
+    return counts | {"white_variance": variance.tolist()}
+
+
+def _flags_entry(binned: Binned, variant: Variant, team: Team) -> dict[str, Any]:
+    """What tells one realisation's flags from another's: checksums of the hits and of two columns of the matrices."""
+    sums = [scrambled_sums(binned.matrices[..., k], binned.submaps * binned.hits.shape[1]) for k in (-1, 0, 1)]
+    return {
+        "subset": [variant.detset, variant.survey],
+        "matrix_checksum": team.sum(np.array(sums)).reshape(-1).tolist(),
+    }
+
+
+def _differs_from_first(entry: dict[str, Any], earlier: Sequence[dict[str, Any]]) -> bool:
+    first = next((each for each in earlier if each.get("subset") == entry["subset"]), entry)
+    (ours, squares), (theirs, _) = (np.reshape(each["matrix_checksum"], (-1, 2)).T for each in (entry, first))
+    return bool(np.any(np.abs(ours - theirs) > 1e-11 * np.sqrt(squares)))
+
+
+def _solved_map(sums: np.ndarray, inverses: Inverses, rm_monopole: bool, team: Team) -> np.ndarray:
+    nnz = sums.shape[2]
+    sky = pixel_matrices.solve(inverses, sums, nnz)
+    if rm_monopole and nnz != 2:  # two components are Q and U
+        total, solved = team.sum(np.array([sky[..., 0].sum(), inverses.solved.sum()]))
+        sky[..., 0] -= total / max(solved, 1)
+    sky[~inverses.solved] = UNSEEN
+    return sky
+
+
+def _skies(
+    kinds: frozenset[str], binned: Binned, inverses: Inverses, rm_monopole: bool, team: Team
+) -> Iterator[tuple[str, SparseMap]]:
+    """One at a time, to hold no more than that."""
+    makers: dict[str, Callable[[], np.ndarray]] = {
+        "destriped": lambda: _solved_map(binned.cleaned, inverses, rm_monopole, team),
+        "binned": lambda: _solved_map(binned.sums, inverses, rm_monopole, team),
+        "sum": lambda: binned.cleaned,
+        "hits": lambda: binned.matrices[..., -1:],
+        "matrix": lambda: binned.matrices[..., :-1],
+        "covariance": lambda: inverses.triangles,
+        "mask": lambda: np.stack([inverses.solved, np.asarray(inverses.criterion)], -1),
+    }
+    for kind, make in makers.items():
+        if kind in kinds:
+            yield (
+                kind,
+                SparseMap(binned.nside, binned.submaps, make(), UNSEEN if kind in ("destriped", "binned") else 0),
+            )
+
+
+def _leakage(of_detector: Binned, inverses: Inverses) -> SparseMap:
+    """(PᵀC⁻¹P)⁻¹ times one detector's own part of PᵀC⁻¹P."""
+    nnz = of_detector.nnz
+    leakage = pixel_matrices.unpack(inverses.triangles, nnz) @ pixel_matrices.unpack(of_detector.matrices, nnz)
+    return SparseMap(of_detector.nside, of_detector.submaps, leakage.reshape(*inverses.solved.shape, nnz**2), 0.0)
+
+
+def make_maps(
+    solution: Solution, earlier: Record | None, outputs: Outputs, settings: Settings, team: Team, log: Log
+) -> Record:
+    """Collective. `earlier` is given if another signal has made the outputs that depend on pointing alone."""
+    timelines, reader = solution.timelines, solution.reader
+    unit, cards = unit_of(timelines, settings), provenance(timelines, solution.record.solves, settings)
+
+    def sums_of(selection: Selection, destriped: bool = True) -> Binned:
+        amplitudes = solution.amplitudes if destriped else None
+        return bin_selection(timelines, reader, selection, amplitudes, settings.nside_map, team, log)
+
+    def deliver(product: MapProduct) -> Record:
+        return deliver_map(product, unit, cards, outputs, settings, team, log)
+
+    def maps_of(variant: Variant, selection: Selection, binned: Binned) -> Record:
+        entry: dict[str, Any] = {"of": variant.label}
+        kinds = outputs.kinds if earlier is None else outputs.kinds - OF_POINTING
+        if variant.realisation is not None and outputs.kinds & OF_POINTING:
+            entry |= _flags_entry(binned, variant, team)
+            if earlier and _differs_from_first(entry, earlier.maps):
+                log.warn(
+                    f"The flags of {variant.label} differ from the first one's, so it gets its own hits and matrices."
+                )
+                kinds, variant = outputs.kinds, replace(variant, own_flags=True)
+        inverses = pixel_matrices.invert(binned.matrices, binned.nnz, pixel_rule(settings, "map"), "mask" in kinds)
+        entry |= _statistics(binned, inverses, team)
+        counts = "{mapped_samples} samples, {solved_pixels} pixels solved, {rejected_pixels} rejected".format(**entry)
+        log.say(f"  {variant.label or 'All data'}: {counts}")
+        record = Record(maps=[entry])
+        if not entry["mapped_samples"] or (not entry["solved_pixels"] and kinds & _NEED_SOLVED_PIXELS):
+            reason = no_pixel_solved(binned, "map", settings, team)
+            if not variant.detset and not variant.survey:
+                raise reason
+            log.warn(f"{variant.label}: {reason}")
+            if not entry["mapped_samples"]:
+                return record
+
+        names = [
+            name for name in reader.plan.layout.all_names if selection.detectors is None or name in selection.detectors
+        ]
+        for kind, sky in _skies(kinds, binned, inverses, settings.rm_monopole, team):
+            record += deliver(MapProduct(kind, variant, sky, binned.nnz, names))
+            del sky
+        for name in names if "leakage" in kinds else ():
+            own = sums_of(replace(selection, detectors=frozenset([name])), destriped=False)
+            record += deliver(MapProduct("leakage", variant, _leakage(own, inverses), binned.nnz, names, name))
+        return record
+
+    record = maps_of(solution.variant, Selection(), solution.sums or sums_of(Selection()))
+    for (detset, survey), selection in subsets(settings).items():
+        record += maps_of(replace(solution.variant, detset=detset, survey=survey), selection, sums_of(selection))
+    return record

@@ -1,0 +1,41 @@
+"""The rules for accepting a pixel, and the reason when none is accepted."""
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe import pixel_matrices
+from madam.destripe.pixel_matrices import Criterion, PixelRule
+from madam.errors import InputError
+from madam.maps.binning import Binned
+from madam.parallel.team import Team
+
+
+def pixel_rule(settings: Settings, which: str) -> PixelRule:
+    """`which` is "map" or "cross"."""
+    mode, limit = getattr(settings, f"pixmode_{which}"), getattr(settings, f"pixlim_{which}")
+    return PixelRule(Criterion(mode), limit, settings.allow_decoupling, settings.incomplete_matrices)
+
+
+def no_pixel_solved(binned: Binned, which: str, settings: Settings, team: Team) -> InputError:
+    """Collective."""
+    most_hits = team.max(float(binned.hits.max(initial=0)))
+    if not most_hits:
+        return InputError(
+            "No pixel can be solved: every sample is flagged or has no weight. Check the flags, weights and time range."
+        )
+    rule = pixel_rule(settings, which)
+    criterion = pixel_matrices.invert(binned.matrices, binned.nnz, rule, with_criterion=True).criterion
+    best = team.max(float(np.max(criterion, initial=0)))  # type: ignore[arg-type]
+    start = f"No pixel can be {'solved' if which == 'map' else 'used for destriping'} at nside_{which} = {binned.nside}"
+    if best >= rule.limit and which == "cross" and settings.file_inmask:
+        return InputError(
+            f"{start}: file_inmask masks every usable pixel. In a mask, 1 keeps a pixel and 0 leaves it out."
+        )
+    if most_hits < binned.nnz:
+        return InputError(f"{start}: none has the {binned.nnz} samples that its components need. Lower nside_{which}.")
+    remedy = "set pixmode_cross = 4" if which == "cross" else "write file_summap and file_matrix instead"
+    return InputError(
+        f"{start}: too little range of polarisation angle. The best pixel's criterion is {best:.1e}, against "
+        f"pixlim_{which} = {rule.limit:g}. Add detectors at other angles, lower nside_{which}, "
+        f"set temperature_only = T, or {remedy}."
+    )

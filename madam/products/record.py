@@ -1,0 +1,36 @@
+"""What happened, for the summary and for the Python interface. Steps return their own, and these add up."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from madam.parallel.log import Log
+
+
+@dataclass(frozen=True)
+class Record:
+    solves: list[dict[str, Any]] = field(default_factory=list)
+    maps: list[dict[str, Any]] = field(default_factory=list)
+    files: list[dict[str, str]] = field(default_factory=list)
+    traffic: list[dict[str, int]] = field(default_factory=list)  # of each solve: the most that any rank holds or sends
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # whole maps, if kept
+    baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
+
+    def __add__(self, other: "Record") -> "Record":
+        pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        return Record(*(ours | theirs if isinstance(ours, dict) else ours + theirs for ours, theirs in pairs))  # type: ignore[arg-type]
+
+    @property
+    def converged(self) -> bool:
+        return all(each["converged"] for each in self.solves)
+
+
+def file_entry(kind: str, label: str, path: Path) -> dict[str, str]:
+    return {"kind": kind, "of": label, "path": str(path.absolute())}
+
+
+def wrote(kind: str, label: str, path: Path, log: Log) -> Record:
+    log.say(f"  Wrote {path}")
+    return Record(files=[file_entry(kind, label, path)])

@@ -1,0 +1,96 @@
+"""The outputs in the time domain: baselines, and the destriped TOD."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe.baselines import Amplitudes
+from madam.destripe.samples import Chunk
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.products import baseline_file
+from madam.products.baseline_file import PIECE
+from madam.products.files import Target, new_file, updating
+from madam.products.headers import Card
+from madam.products.provenance import unit_of
+from madam.products.record import Record, file_entry
+from madam.products.tod_files import DetectorFiles, TodFiles
+from madam.timelines.passes import walk
+from madam.timelines.plan import Plan
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+
+def gathered_baselines(amplitudes: Amplitudes, plan: Plan) -> Record:
+    """Collective: each detector's, whole and on every rank that has the detector."""
+    layout, baselines = plan.layout, {}
+    for detector, name in enumerate(layout.groups[layout.group].names):
+        whole = np.concatenate(layout.team.gather(amplitudes(detector, layout.first, layout.last)))
+        baselines[name] = whole[:, 0] if plan.basis.size == 1 else whole
+    return Record(baselines=baselines)
+
+
+def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: Sequence[Card], team: Team) -> Path:
+    """Collective."""
+    layout, published = plan.layout, list[Path]()
+    with new_file(team, target, published) as partial:
+        file = team.on_root(
+            lambda: baseline_file.create(partial, target.path, layout.groups, plan.length, plan.basis, cards)
+        )
+        with team.together(), updating(partial, target.path) as descriptor:
+            for detector, name in enumerate(layout.groups[layout.group].names):
+                for first in range(layout.first, layout.last, PIECE):
+                    values = amplitudes(detector, first, min(first + PIECE, layout.last))
+                    file.write(descriptor, layout.group, name, layout.offset + first - layout.first, values)
+    return published[0]
+
+
+def tod_inputs(timelines: Timelines) -> list[DetectorFiles]:
+    """Each detector's name, and its input file in each observation; None where it is absent."""
+    dataset, observations = timelines.dataset, timelines.observations
+    return [
+        (
+            each.name,
+            [
+                None if place is None else dataset.signal_file(k, place)
+                for k, place in enumerate(observations.places(number))
+            ],
+        )
+        for number, each in enumerate(timelines.detectors)
+    ]
+
+
+def write_tod(
+    timelines: Timelines,
+    reader: Reader,
+    amplitudes: Amplitudes | None,
+    cards: Sequence[Card],
+    settings: Settings,
+    team: Team,
+    log: Log,
+) -> Record:
+    """Collective. Baselines are subtracted from flagged samples too."""
+    grid, published, in_place = reader.plan.layout.grid, list[Path](), timelines.dataset.writable_signal()
+
+    def write_all(write: Callable[[int, int, np.ndarray], None]) -> None:
+        def clean(worker: int, chunk: Chunk) -> None:
+            edges = grid.edges(chunk.first, chunk.last) - chunk.start
+            for detector in chunk.detectors:
+                signal = timelines.signal(detector, chunk.start, chunk.stop)
+                if amplitudes:
+                    signal = reader.basis.subtract(signal, edges, amplitudes(detector, chunk.first, chunk.last))
+                write(detector, chunk.start, signal)
+
+        walk(reader.chunks, clean, team, log)
+
+    if in_place is not None:
+        write_all(lambda detector, start, values: np.copyto(in_place[detector, start : start + values.size], values))
+        return Record()
+    span = int(grid.period_edges[0]), int(grid.period_edges[-1])
+    files = TodFiles(tod_inputs(timelines), timelines.observations.edges, span, unit_of(timelines, settings))
+    with files.writer(team, settings.path_output, cards, published) as write:
+        write_all(write)
+    log.say(f"  Wrote {len(published)} files, from {published[0]}")
+    return Record(files=[file_entry("tod", "", path) for path in published])

@@ -1,0 +1,1 @@
+"""Finding the baselines: the equation from timelines, its solution, checkpoints and split-mode."""

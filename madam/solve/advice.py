@@ -1,0 +1,64 @@
+"""Warnings after a solve, each with the remedy that fits its cause."""
+
+import math
+from collections.abc import Iterator
+
+from madam.config.keys import Settings
+from madam.destripe import cg
+from madam.solve.weak_modes import WeakMode
+
+WEAK = 1e-3  # an eigenvalue; well cross-linked scans stay above 0.005
+NOTICEABLE_ERROR = 0.5  # of the white noise in a destriping pixel
+NOTICEABLE_PINNING = 0.03  # of a baseline's white-noise variance
+
+
+def _stronger_modes(settings: Settings) -> str:
+    prior = "" if settings.kfilter else "kfilter = T, "
+    return f"The scan is poorly cross-linked: {prior}longer baselines or a lower nside_cross constrain it better."
+
+
+def _not_converged(settings: Settings, state: cg.State, weak: bool) -> str:
+    history, limit = state.history or [1.0], f"cglimit = {settings.cglimit:g}"
+    if state.limit < 0.5 * settings.cglimit:
+        limit = f"{state.limit:.1e}, which is cglimit without the data's large offsets"
+    start = f"CG DID NOT CONVERGE: after {len(state.history)} steps the residual is {history[-1]:.2e}, above {limit}."
+    if state.broke_down or history[-1] > 1e4 * min(history):
+        return (
+            f"{start} It got to {min(history):.1e}, where rounding error took over, so more steps will not help. "
+            "Raise cglimit above that, or pixlim_cross if it is below 1e-3."
+        )
+    half = len(history) // 2
+    if half < 3 or min(history[half:]) >= min(history[:half]):
+        advice = "Raise iter_max." if len(history) < 50 else "It has stalled, so more steps may not help."
+    else:
+        needed = len(history) * math.log(state.limit / history[0]) / math.log(min(history) / history[0])
+        advice = f"At this rate it needs about {math.ceil(needed)} steps: raise iter_max."
+    return f"{start} {advice} {_stronger_modes(settings) if weak else ''}".strip()
+
+
+def after_solving(
+    settings: Settings, state: cg.State, weakest: WeakMode | None, undestriped: int, pinning: float
+) -> Iterator[str]:
+    """`pinning` is the variance that pinned ends add to the baselines, over their white-noise variance."""
+    weak = weakest is not None and weakest.eigenvalue < WEAK
+    if not state.converged:
+        yield _not_converged(settings, state, weak)
+    elif weakest and weak and weakest.error > NOTICEABLE_ERROR:
+        yield (
+            f"CG reached cglimit with weak modes unsettled: the smallest eigenvalue is {weakest.eigenvalue:.1e}, so "
+            f"the map's largest scales, or the means of Q and U, may still move by {weakest.error:.2g} times a pixel's "
+            f"white noise. Lower cglimit to settle them. {_stronger_modes(settings)}"
+        )
+    if undestriped:
+        remedy = (
+            "prior_span = stream" if settings.kfilter else "kfilter = T, good_baseline_fraction or longer baselines"
+        )
+        yield (
+            f"{undestriped} baselines lie wholly in masked or rejected destriping pixels, so their samples are mapped "
+            f"without destriping. Use {remedy}, or a smaller file_inmask."
+        )
+    if pinning > NOTICEABLE_PINNING:
+        yield (
+            "prior_ends = pinned pulls the ends of each piece of the prior to its mean, as libmadam does. With noise "
+            "this steep, that adds noticeable noise to the map. Set prior_ends = free."
+        )

@@ -1,0 +1,117 @@
+"""Saving the solver's state, and knowing it again."""
+
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+
+from madam.config.keys import KEYS, Settings
+from madam.config.load import as_plain
+from madam.destripe import cg
+from madam.parallel.checksums import scrambled_sums
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.products import baseline_file
+from madam.products.files import Target, new_file
+from madam.solve.equation import Equation, SignalSums
+from madam.solve.work_folder import VERSION, parse_notes, refusal, work_file
+from madam.timelines.timelines import Timelines
+
+SAME_SUM = 1e-7  # of the terms' own size; other ranks may round weights and sums differently
+
+
+def _fingerprint(equation: Equation, sums: SignalSums, team: Team) -> list[list[float]]:
+    """Checksums of the signal, flags, weights, noise and pointing that no division among ranks changes."""
+    layout, binned = equation.reader.plan.layout, sums.binned
+    place = {name: index << 40 for index, name in enumerate(sorted(layout.all_names))}
+    detectors = np.array([place[name] for name in equation.reader.names], np.int64)
+    first_pixels, checksums = binned.submaps * binned.sums.shape[1], []
+    for values, origins, skipped in (
+        (sums.baselines, detectors, layout.offset),
+        (equation.normals, detectors, layout.offset),
+        (binned.matrices, 0, first_pixels),
+        (binned.sums, 0, first_pixels),
+    ):
+        width = int(np.prod(values.shape[2:]))
+        checksums.append(
+            scrambled_sums(values.reshape(len(values), values.shape[1] * width), origins + skipped * width)
+        )
+    return team.sum(np.array(checksums)).tolist()
+
+
+def _noise(timelines: Timelines, team: Team) -> dict[str, list[float]]:
+    """Each detector's spectra at a few frequencies."""
+    probes = timelines.fsample * np.array([1e-6, 1e-4, 1e-2, 0.3])
+    own = [
+        (each.name, noise.spectrum.as_given(probes))
+        for each in timelines.detectors
+        for noise in each.noise
+        if noise.spectrum
+    ]
+    found: dict[str, set[float]] = {}
+    for name, values in own if timelines.shared else itertools.chain(*team.gather(own)):
+        found.setdefault(name, set()).update(float(f"{value:.9g}") for value in values)
+    return {name: sorted(values) for name, values in found.items()}
+
+
+class Checkpoint:
+    """A baseline file with CG's direction beside its solution. The residual is made again from the data.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        label: str,
+        timelines: Timelines,
+        equation: Equation,
+        sums: SignalSums,
+        settings: Settings,
+        team: Team,
+        log: Log,
+    ) -> None:
+        """Made before the right-hand side replaces the baseline sums."""
+        self.path = work_file(folder, "state", label, ".fits")
+        self._plan, self._team, self._log = equation.reader.plan, team, log
+        plain = as_plain(settings)
+        # Files are judged by what they hold, not by their paths.
+        self._settings = {
+            name: plain[name] for name, key in KEYS.items() if key.changes_baselines and key.kind != "file"
+        }
+        self._fingerprint, self._noise = _fingerprint(equation, sums, team), _noise(timelines, team)
+
+    def save(self, state: cg.State) -> None:
+        plan, team = self._plan, self._team
+        images = {"BASELINES": state.solution} | ({} if state.direction is None else {"DIRECTION": state.direction})
+        notes = {
+            "version": VERSION,
+            "settings": self._settings,
+            "data": self._fingerprint,
+            "noise": self._noise,
+            "residuals": state.history,
+        }
+        with new_file(team, Target(self.path, overwrite=True)) as partial:
+            contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
+            file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
+            with team.together():
+                for name, values in images.items():
+                    file.write_own(plan.layout, values, self.path, name)
+        self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
+
+    def load(self) -> cg.State | None:
+        plan, team = self._plan, self._team
+        file = team.on_root(lambda: baseline_file.open_file(self.path) if self.path.exists() else None)
+        if file is None:
+            return None
+        with team.together():
+            notes = parse_notes(self.path, file.notes, self._settings)
+            (theirs, _), (ours, squares) = np.transpose(notes["data"]), np.transpose(self._fingerprint)
+            if np.any(np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares)) or notes["noise"] != self._noise:
+                raise refusal(self.path, "other data, noise parameters or mask")
+            file.require(plan.layout, plan.length, plan.basis)
+            direction = file.read_own(plan.layout, "DIRECTION") if "DIRECTION" in file.images else None
+            state = cg.State(file.read_own(plan.layout), direction, notes["residuals"])
+        self._log.say(f"  Resuming after step {len(state.history)} from {self.path}")
+        return state

@@ -1,0 +1,247 @@
+"""Eq. 7 from timelines, in one pass over them. What depends on the pointing alone serves any number of signals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe import binning, pixel_matrices
+from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
+from madam.destripe.convergence import Scales
+from madam.destripe.pixel_matrices import Inverses
+from madam.destripe.prior.terms import PriorTerms
+from madam.destripe.samples import Chunk, Samples
+from madam.destripe.system import Projection, System
+from madam.kernels import buffers
+from madam.maps.binning import Binned, LocalMaps, exchange_for
+from madam.maps.pixel_rules import pixel_rule
+from madam.parallel.log import Log
+from madam.parallel.submaps import Exchange
+from madam.parallel.team import Team
+from madam.solve.pointing_store import PointingStore, checksum
+from madam.solve.prior_layout import lay_out_prior
+from madam.timelines.passes import walk
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+
+@dataclass(frozen=True)
+class SignalSums:
+    baselines: np.ndarray  # FᵀC⁻¹y (detectors, baselines, basis size); solving uses it up
+    binned: Binned  # PᵀC⁻¹y, with PᵀC⁻¹P, at nside_cross
+    energy: float  # this rank's yᵀC⁻¹y
+
+
+@dataclass(frozen=True)
+class DestripingPixels:
+    """Arrays are of this rank's own submaps, but for `excluded`."""
+
+    inverses: Inverses  # zero where masked or rejected
+    masked: np.ndarray  # bool, and seen
+    rejected: np.ndarray
+    excluded: np.ndarray | None  # a byte for each local pixel: masked or rejected
+    counts: dict[str, int]  # on all ranks: of pixels and samples that are seen, masked and rejected
+
+    def usable(self, what: str) -> int:
+        """The number of "pixels" or "samples" that take part in the solve."""
+        return self.counts[f"seen_{what}"] - self.counts[f"masked_{what}"] - self.counts[f"rejected_{what}"]
+
+
+@dataclass(frozen=True)
+class Equation:
+    reader: Reader
+    system: System
+    projection: Projection
+    normals: np.ndarray  # FᵀC⁻¹F (detectors, baselines, basis size, basis size)
+    matrices: np.ndarray  # PᵀC⁻¹P and the hits, as in `Binned`
+    pixels: DestripingPixels
+    exchange: Exchange
+    stores: Sequence[PointingStore]
+    breaks: Sequence[int] | None  # in time, if the prior depends on them
+    checksums: dict[Chunk, int]  # of each chunk's pointing and flags, if it is to be reused
+
+    def right_hand_side(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
+        """Collective: the flat FᵀC⁻¹Zy, made in the place of `sums.baselines`."""
+        sky = pixel_matrices.solve(self.pixels.inverses, sums.binned.sums, self.reader.nnz)
+        own = [
+            self.normals[..., 0, 0].sum(),
+            sums.baselines[..., 0].sum(),
+            sums.energy,
+            np.einsum("spk,spk->", sky, sums.binned.sums),
+        ]
+        weight, total, energy, sky_energy = team.sum(np.array(own)).tolist()
+        length = team.max(self.reader.plan.layout.grid.length)
+        self.projection.subtract_map(sky, sums.baselines.reshape(-1))
+        scales = Scales(self.pixels.usable("samples"), weight, energy, sky_energy, total * (total / weight), length)
+        return sums.baselines.reshape(-1), scales
+
+    def cleaned(self, binned: Binned, amplitudes: np.ndarray) -> Binned:
+        """Collective: these sums with PᵀC⁻¹(y − Fa), which the stored pointing gives without reading the data."""
+        return replace(binned, cleaned=binned.sums - self.projection.to_map(amplitudes))
+
+
+class _BaselineSums:
+    """Adds up FᵀC⁻¹y and yᵀC⁻¹y, and FᵀC⁻¹F if asked. Threads add to different baselines."""
+
+    def __init__(self, reader: Reader, workers: int, with_normals: bool) -> None:
+        self._reader, self._shift = reader, reader.shift_to(reader.nside_cross)
+        shape = len(reader.names), reader.plan.layout.count, reader.basis.size
+        self.sums, self._energies = buffers.zeros(shape), [0.0] * workers
+        self.normals = buffers.zeros((*shape, reader.basis.size)) if with_normals else None
+
+    @property
+    def energy(self) -> float:
+        return sum(self._energies)
+
+    def add(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
+        first = self._reader.plan.layout.first
+        binning.add_baseline_sums(samples, self._reader.basis, self._shift, excluded, self.sums, self.normals, first)
+        self._energies[worker] += binning.signal_energy(samples, self._shift, excluded)
+
+    def forget(self, chunks: Sequence[Chunk]) -> None:
+        assert self.normals is not None
+        first = self._reader.plan.layout.first
+        for chunk in chunks:
+            own = chunk.detectors, slice(chunk.first - first, chunk.last - first)
+            self.sums[own] = self.normals[own] = 0
+
+    def add_again(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
+        """After `forget`, of samples that were added with the mask alone."""
+        self._energies[worker] -= binning.signal_energy(samples, self._shift, self._reader.masked())
+        self.add(worker, samples, excluded)
+
+
+def _judge_pixels(
+    binned: Binned, reader: Reader, exchange: Exchange, settings: Settings, team: Team
+) -> DestripingPixels:
+    inverses = pixel_matrices.invert(binned.matrices, binned.nnz, pixel_rule(settings, "cross"))
+    local_shape = reader.table.count, reader.table.pixels_per_submap(binned.nside)
+    seen, masked, excluded = binned.hits > 0, np.zeros(binned.hits.shape, bool), reader.masked()
+    if excluded is not None:
+        masked = excluded.reshape(local_shape)[exchange.owned].view(bool)
+        inverses.triangles[masked] = 0
+    kinds = {"seen": seen, "masked": seen & masked, "rejected": seen & ~masked & ~inverses.solved}
+    counts = {f"{name}_pixels": team.sum(int(each.sum())) for name, each in kinds.items()}
+    counts |= {f"{name}_samples": team.sum(int(binned.hits.sum(where=each))) for name, each in kinds.items()}
+    if counts["rejected_pixels"]:
+        rejected = buffers.zeros((*local_shape, 1))
+        rejected[exchange.owned] = kinds["rejected"][..., None]
+        exchange.share(rejected)
+        excluded = (rejected.reshape(-1) > 0).view(np.uint8) | (0 if excluded is None else excluded)
+    return DestripingPixels(inverses, kinds["masked"], kinds["rejected"], excluded, counts)
+
+
+def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader) -> list[Chunk]:
+    """Collective. Bᵀ of a map of these pixels counts each baseline's samples in them."""
+    layout = reader.plan.layout
+    touched = buffers.zeros((len(reader.names), layout.count))
+    projection.subtract_map(pixels[..., None], touched.reshape(-1))
+    narrowed = []
+    for chunk in reader.chunks:
+        rows = touched[chunk.detectors, chunk.first - layout.first : chunk.last - layout.first]
+        hit = chunk.first + np.flatnonzero(rows.any(axis=0))
+        if hit.size:
+            first, last = int(hit[0]), int(hit[-1]) + 1
+            start, stop = max(layout.grid.start_of(first), chunk.start), min(layout.grid.start_of(last), chunk.stop)
+            narrowed.append(chunk._replace(first=first, last=last, start=start, stop=stop))
+    return narrowed
+
+
+def _terms(
+    normals: np.ndarray, timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings, team: Team
+) -> BaselineTerms:
+    if with_prior:
+        return PriorTerms(normals, lay_out_prior(timelines, reader.plan, settings, team), team.workers)
+    damping = 0.0 if settings.kfilter else settings.diagfilter
+    return DiagonalTerms(normals, damping, team.workers) if reader.basis.size == 1 else BlockTerms(normals, damping)
+
+
+def build_equation(
+    timelines: Timelines,
+    reader: Reader,
+    settings: Settings,
+    team: Team,
+    log: Log,
+    *,
+    with_prior: bool,
+    pointing_budget: float,
+    reusable: bool = False,
+) -> tuple[Equation, SignalSums]:
+    """Collective. `pointing_budget` is the bytes of pointing that this rank may store."""
+    nside, nnz, shift, threads = reader.nside_cross, reader.nnz, reader.shift_to(reader.nside_cross), team.workers.count
+    matrices, sums = LocalMaps.of_matrices(reader, team, nside, nnz), LocalMaps.of_sums(reader, team, nside, nnz)
+    baselines, checksums = _BaselineSums(reader, threads, with_normals=True), dict[Chunk, int]()
+    stores = [PointingStore(timelines, reader, pointing_budget / threads) for _ in range(threads)]
+
+    def add(worker: int, chunk: Chunk) -> None:
+        read = reader.read(timelines, chunk)
+        for samples in read:
+            binning.add_matrices(samples, shift, matrices[worker])
+            binning.add_signal(samples, samples.signals, shift, sums[worker])
+            baselines.add(worker, samples, reader.masked())
+            stores[worker].add(samples)
+        if reusable:
+            checksums[chunk] = checksum(read)
+
+    with log.phase("reading"):
+        walk(reader.chunks, add, team, log)
+        pointing_matrices, exchange = [store.finish() for store in stores], exchange_for(reader, team, nside)
+        owned_sums = sums.collect(exchange)
+        binned = Binned(nside, nnz, exchange.submaps, matrices.collect(exchange), owned_sums, owned_sums)
+        local_shape = reader.table.count, reader.table.pixels_per_submap(nside)
+        projection = Projection(pointing_matrices, local_shape, nnz, exchange, team.workers)
+
+    def add_again(worker: int, chunk: Chunk) -> None:
+        for samples in reader.read(timelines, chunk):
+            baselines.add_again(worker, samples, pixels.excluded)
+
+    with log.phase("inverting pixel matrices"):
+        pixels = _judge_pixels(binned, reader, exchange, settings, team)
+        log.say(
+            "  {seen_pixels} destriping pixels seen, {masked_pixels} masked, {rejected_pixels} rejected".format(
+                **pixels.counts
+            )
+        )
+        if pixels.counts["rejected_pixels"]:  # known only after the pass, so the baselines in them are summed again
+            chunks = _chunks_touching(pixels.rejected, projection, reader) if reader.basis.is_constant else []
+            if not reader.basis.is_constant or any(store.has_general_weights for store in stores):
+                chunks = reader.chunks  # such weights could cancel in that count
+            baselines.forget(chunks)
+            walk(chunks, add_again, team, log)
+
+    assert baselines.normals is not None
+    with log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
+        terms = _terms(baselines.normals, timelines, reader, with_prior, settings, team)
+    system, breaks = System(terms, projection, pixels.inverses.triangles), timelines.breaks if with_prior else None
+    equation = Equation(
+        reader, system, projection, baselines.normals, binned.matrices, pixels, exchange, stores, breaks, checksums
+    )
+    return equation, SignalSums(baselines.sums, binned, baselines.energy)
+
+
+def read_signal(timelines: Timelines, equation: Equation, team: Team, log: Log) -> SignalSums | None:
+    """Collective: another signal's sums for a reusable equation. None if its pointing, flags or gaps differ."""
+    reader, changed = equation.reader, list[Chunk]()
+    nside, shift = reader.nside_cross, reader.shift_to(reader.nside_cross)
+    if team.max(int(equation.breaks not in (None, timelines.breaks))):
+        return None
+    baselines = _BaselineSums(reader, team.workers.count, with_normals=False)
+    sums = LocalMaps.of_sums(reader, team, nside, reader.nnz)
+
+    def add(worker: int, chunk: Chunk) -> None:
+        read = [] if changed else reader.read(timelines, chunk)
+        if checksum(read) != equation.checksums[chunk]:
+            changed.append(chunk)
+            return
+        for samples in read:
+            binning.add_signal(samples, samples.signals, shift, sums[worker])
+            baselines.add(worker, samples, equation.pixels.excluded)
+
+    with log.phase("reading"):
+        walk(reader.chunks, add, team, log)
+        if team.max(len(changed)):
+            return None
+        owned = sums.collect(equation.exchange)
+    binned = Binned(nside, reader.nnz, equation.exchange.submaps, equation.matrices, owned, owned)
+    return SignalSums(baselines.sums, binned, baselines.energy)

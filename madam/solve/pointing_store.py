@@ -1,0 +1,74 @@
+"""Where each chunk's pointing goes for the solver: packed, general, or nowhere, to be recomputed."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from madam.destripe.pointing_matrix.general import GeneralPointing
+from madam.destripe.pointing_matrix.packed import PackedPointing, Packing, require_addressable
+from madam.destripe.pointing_matrix.recomputed import RecomputedPointing
+from madam.destripe.samples import Samples
+from madam.destripe.system import PointingMatrix
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
+from madam.parallel.submaps import GrowingMap
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+
+@kernel
+def _hash(words: np.ndarray) -> np.uint64:
+    prefer_wide_vectors()
+    total = np.uint64(0)
+    for i in range(words.size):  # SplitMix64's finaliser, so that no pattern of changes cancels
+        mixed = np.uint64(words[i]) + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        total += mixed ^ (mixed >> np.uint64(31))
+    return total
+
+
+def checksum(read: Sequence[Samples]) -> int:
+    """Of the pixels, flags and weights."""
+    arrays = (array for each in read for array in (each.pixels, each.rows, each.general) if array is not None)
+    return hash(tuple(_hash(array.reshape(-1).view(np.uint32 if array.ndim == 1 else np.uint64)) for array in arrays))
+
+
+class PointingStore:
+    """One worker's. Past `budget` bytes, pointing that can be made again is not stored."""
+
+    def __init__(self, timelines: Timelines, reader: Reader, budget: float) -> None:
+        self._reader = reader
+        self._shift = reader.shift_to(reader.nside_cross)
+        packing = Packing.choose(reader.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length)
+        self._packed = PackedPointing(packing)
+        self._general = GeneralPointing(reader.basis)
+        self._budget, self.recomputed = budget, None
+        if timelines.pointer.recomputable:  # nothing else may keep the timelines
+            self.recomputed = RecomputedPointing(packing, functools.partial(reader.repoint, timelines), self._shift)
+        self._latest = [GrowingMap(reader.table, reader.nside_cross, 1, np.int64) for _ in range(2)]
+
+    @property
+    def has_general_weights(self) -> bool:
+        return self._general.entries > 0
+
+    @property
+    def bytes(self) -> int:
+        return self._packed.bytes + self._general.bytes + (self.recomputed.bytes if self.recomputed else 0)
+
+    def add(self, samples: Samples) -> None:
+        layout, chunk = self._reader.plan.layout, samples.chunk
+        first, second = (chunk.detectors[k] * layout.count + chunk.first - layout.first for k in (0, -1))
+        table = self._reader.table
+        require_addressable(table.count * table.pixels_per_submap(self._reader.nside_cross))
+        if samples.general is not None:
+            self._general.add(samples, self._shift, self._latest[1].current(), first * self._reader.basis.size)
+        elif self.recomputed and self.bytes >= self._budget:
+            self.recomputed.add(samples, (first, second))
+        else:
+            self._packed.add(samples, self._shift, self._latest[0].current(), (first, second))
+
+    def finish(self) -> list[PointingMatrix]:
+        self._latest = []
+        return [self._packed, self._general, *([self.recomputed] if self.recomputed else [])]

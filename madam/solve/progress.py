@@ -1,0 +1,60 @@
+"""Between CG's steps: progress in the log, checkpoints, and stopping on a signal."""
+
+import math
+import time
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe import cg
+from madam.errors import Interrupted, OutputError
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.solve.checkpoint import Checkpoint
+
+WORTH_SAVING = 300.0  # seconds of solving
+
+
+def _show_step(state: cg.State, seconds: float, most_steps: int, log: Log) -> None:
+    step, recent = len(state.history), state.history[-9:]
+    log.say(f"  step {step:4d}   r.r/r0.r0 = {recent[-1]:.3e}", 2)
+    if len(recent) > 1 and 0 < recent[-1] < recent[0]:
+        rate = math.log(recent[-1] / recent[0]) / (len(recent) - 1)
+        left = min(max(math.log(state.limit / recent[-1]) / rate, 0), most_steps - step)
+        log.progress(step / (step + left), left * seconds)
+
+
+class Progress:
+    """Every method is collective."""
+
+    def __init__(self, checkpoint: Checkpoint | None, settings: Settings, team: Team, log: Log) -> None:
+        self._checkpoint, self._settings, self._team, self._log = checkpoint, settings, team, log
+        self._saved = self._stepped = time.monotonic()
+
+    def _save_if_possible(self, checkpoint: Checkpoint, state: cg.State) -> None:
+        """The state can be far larger than the maps, so a disk that cannot take it need not end the run."""
+        try:
+            checkpoint.save(state)
+        except OutputError as error:
+            self._log.warn(f"The run goes on without a new checkpoint. {error}")
+        self._saved = self._stepped = time.monotonic()
+
+    def after_step(self, state: cg.State) -> None:
+        now, checkpoint = time.monotonic(), self._checkpoint
+        _show_step(state, now - self._stepped, self._settings.iter_max, self._log)
+        self._stepped = now
+        own = self._team.asked_to_stop(), now - self._saved >= self._settings.checkpoint_interval
+        stop, due = self._team.max(np.array(own, np.int32))
+        if stop:
+            kept = "Set checkpoint = T to keep its state."
+            if checkpoint:
+                checkpoint.save(state)
+                kept = f"Its state is in {checkpoint.path}: run the same command to go on."
+            raise Interrupted(f"Stopped by a signal after CG step {len(state.history)}. {kept}")
+        if checkpoint and due:
+            self._save_if_possible(checkpoint, state)
+
+    def after_last_step(self, state: cg.State) -> None:
+        """A signal may yet come while the maps are made."""
+        if self._checkpoint and self._team.max(time.monotonic() - self._saved) > WORTH_SAVING:
+            self._save_if_possible(self._checkpoint, state)

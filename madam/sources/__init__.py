@@ -1,1 +1,0 @@
-"""Where samples come from: files, arrays or the simulator."""

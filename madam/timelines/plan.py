@@ -1,0 +1,120 @@
+"""How a data set is cut: into baselines, among ranks, and into chunks for each thread."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.config.values import Length
+from madam.destripe.baselines import BaselineGrid, Basis
+from madam.destripe.samples import Chunk
+from madam.errors import InputError
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.timelines import layout as layouts
+from madam.timelines import weights as weighting
+from madam.timelines.layout import Layout
+from madam.timelines.timelines import Timelines
+
+CHUNK_SAMPLES = 1 << 15  # a pair's samples then stay in the L2 cache
+CHUNK_BASELINES = 1 << 13
+LONGEST_CHUNK = 1 << 19  # a baseline is kept in one chunk up to this, so that its samples merge
+
+
+def baseline_length(length: Length, fsample: float, key: str) -> int | None:
+    samples = length.samples(fsample)
+    if samples == 0:
+        raise InputError(f"{key} = {length} is shorter than one sample at {fsample:g} Hz. Make it longer.")
+    return samples
+
+
+def used_periods(settings: Settings, timelines: Timelines) -> np.ndarray:
+    """The period edges within the time range; with a prior, periods also end where time jumps."""
+    edges = np.union1d(timelines.period_edges, timelines.breaks if settings.kfilter else []).astype(np.int64)
+    if not settings.start_time and not settings.mission_time:
+        return edges
+    times = [settings.start_time, settings.start_time + (settings.mission_time or np.inf)]
+    if settings.time_unit is None:
+        listed = timelines.listed_period_edges
+        available = f"{listed.size - 1} periods"
+        limits = np.interp(times, np.arange(listed.size), listed)
+    else:
+        available = f"{edges[-1] / settings.time_unit:g} time units"
+        limits = np.minimum(np.multiply(times, settings.time_unit), edges[-1])
+    start, stop = np.rint(limits).astype(np.int64)
+    if start >= stop:
+        raise InputError(f"start_time and mission_time select no sample: the data hold {available}. Change them.")
+    return np.unique(np.clip(edges, start, stop))
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: Layout
+    length: int | None  # of a baseline; None for whole periods
+    basis: Basis
+    weights: Sequence[weighting.Weights]
+    mates: Sequence[Sequence[int]]
+    whole_baselines: bool  # never spread one over several chunks
+
+    @property
+    def sample_range(self) -> tuple[int, int]:
+        return self.layout.grid.start_of(self.layout.first), self.layout.grid.start_of(self.layout.last)
+
+    def _windows(self) -> Iterator[tuple[int, int]]:
+        """Runs of baselines within which no weight changes."""
+        grid, first = self.layout.grid, self.layout.first
+        changes = np.unique(
+            np.concatenate([[0], *(each.starts[1:][np.diff(each.values) != 0] for each in self.weights)])
+        )
+        cuts = [grid.holding(sample) for sample in changes if sample > grid.period_edges[0]]
+        for end in [*(cut for cut in cuts if first < cut < self.layout.last), self.layout.last]:
+            while first < end:
+                fitting = grid.holding(grid.start_of(first) + CHUNK_SAMPLES)
+                last = min(max(fitting, first + 1), first + CHUNK_BASELINES, end)
+                yield first, last
+                first = last
+
+    def chunks(self, groups: Sequence[tuple[int, ...]]) -> list[Chunk]:
+        """In time order, with all detectors at each time, which keeps their pixels in the cache."""
+        windows = list(self._windows())
+        edges = [self.layout.grid.start_of(first) for first, _ in windows] + [self.sample_range[1]]
+        weights = [each.at(np.array(edges[:-1], np.int64)).tolist() for each in self.weights]
+        result = []
+        for w, ((first, last), (start, stop)) in enumerate(zip(windows, itertools.pairwise(edges), strict=True)):
+            step = stop - start if self.whole_baselines else LONGEST_CHUNK
+            for group in groups:
+                active = tuple(detector for detector in group if weights[detector][w] > 0)
+                own = tuple(weights[detector][w] for detector in active)
+                starts = range(start, stop, step) if active else ()
+                result += [Chunk(active, own, first, last, at, min(at + step, stop)) for at in starts]
+        return result
+
+
+def make_plan(
+    timelines: Timelines,
+    period_edges: np.ndarray,
+    length: int | None,
+    basis: Basis,
+    settings: Settings,
+    team: Team,
+    log: Log,
+) -> Plan:
+    """Collective."""
+    arrange = layouts.share_out if timelines.shared else layouts.keep_in_place
+    layout = arrange(team, [each.name for each in timelines.detectors], BaselineGrid(period_edges, length))
+    with team.together():
+        mates = weighting.horn_mates(timelines.detectors, settings, layout.all_names, log.warn)
+        weights = weighting.detector_weights(timelines.detectors, settings.mode_detweight, mates)
+    return Plan(layout, length, basis, weights, mates, whole_baselines=settings.good_baseline_fraction > 0)
+
+
+def second_length(timelines: Timelines, plan: Plan, settings: Settings) -> int | None:
+    """Of the second destriping: a whole number of first baselines, so that one file can hold the sum of both."""
+    if not timelines.shared or not plan.basis.starts_with_constant:
+        raise InputError(
+            "Split-mode and ksecond need files or the simulator as input, and a basis other than chebyshev."
+        )
+    second = baseline_length(settings.base_second, timelines.fsample, "base_second")
+    return None if plan.length is None or second is None else plan.length * max(1, round(second / plan.length))

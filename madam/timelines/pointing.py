@@ -1,0 +1,173 @@
+"""From a format's angles, pixels or attitude to flagged pixels and weights, with the detector's own properties."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from madam.errors import InputError
+from madam.pointing import healpix, plate
+from madam.pointing.frames import IDENTITY, TO_GALACTIC
+from madam.pointing.satellite import Attitude
+from madam.timelines.dataset import Angles, Dataset, Detector, Pixels, UniformPlate
+from madam.timelines.flags import bad_samples, without
+from madam.timelines.observations import Observations
+from madam.timelines.pixel_weights import Pointing, checked_pixels, joined_pointing, weighted_pointing
+
+COUNTED_AT_ONCE = 1 << 16  # samples
+
+
+def _opposite_pairs(detectors: Mapping[int, Detector]) -> set[tuple[int, int]]:
+    """Detectors on one line of sight whose angles are 90° apart."""
+    waiting: dict[tuple[str, float, float], list[int]] = defaultdict(list)
+    pairs = set()
+    for number, each in sorted(detectors.items()):
+        if each.sight and each.efficiency:
+            angle, efficiency = each.angle + 90 * (each.efficiency < 0), abs(each.efficiency)
+            partners = waiting[each.sight, efficiency, round((angle + 90) % 180, 8)]
+            if partners:
+                pairs.add((partners.pop(), number))
+            else:
+                waiting[each.sight, efficiency, round(angle % 180, 8)].append(number)
+    return pairs
+
+
+def _require_colatitudes(theta: np.ndarray, origin: object, start: int) -> None:
+    if healpix.any_outside_sphere(theta):
+        theta = np.where(np.abs(theta) < healpix.LARGEST_ANGLE, theta, 1)
+        at = int(np.abs(theta - math.pi / 2).argmax())
+        cause = (
+            "The angles seem to be in degrees: give radians, or give a table's columns TUNIT = 'deg'"
+            if theta[at] > 2 * math.pi
+            else "theta must be the colatitude, in radians; in a table, the first column, unless its TUNIT = 'deg'"
+        )
+        raise InputError(f"{origin}: theta is {theta[at]:g} rad at sample {start + at}, outside 0 to pi. {cause}.")
+
+
+class Pointer:
+    def __init__(
+        self,
+        dataset: Dataset,
+        observations: Observations,
+        attitude: Attitude | None,
+        period_edges: np.ndarray,
+        to_galactic: bool,
+    ) -> None:
+        self._dataset, self._observations, self._attitude = dataset, observations, attitude
+        self._period_edges, self._nnz, frame = period_edges, dataset.description.nnz, dataset.description.frame
+        self.coordinates = "G" if to_galactic else frame  # of the pixels
+        # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
+        self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
+        self.recomputable = attitude is not None  # it is cheap enough to make again at every solver step
+
+        planes = [(present, _opposite_pairs(present)) for _, present in observations.focal_planes()]
+        unpaired = {
+            number for present, pairs in planes for number in present.keys() - {d for pair in pairs for d in pair}
+        }
+        partners = defaultdict(set)
+        for first, second in (pair for _, pairs in planes for pair in pairs):
+            partners[first].add(second)
+            partners[second].add(first)
+        steady = {number for number, others in partners.items() if len(others) == 1} - unpaired
+        # Known to share their pixels, with opposite q and u, wherever either is present.
+        self.opposite_pairs = sorted({pair for _, pairs in planes for pair in pairs if steady.issuperset(pair)})
+        self._leaders = {second: first for first, second in self.opposite_pairs}
+        self._nearly_empty: dict[tuple[int, int], bool] = {}
+
+    def _from_angles(
+        self, angles: Angles, bad: np.ndarray | None, detector: Detector, start: int, nside: int
+    ) -> Pointing:
+        theta = angles.theta if bad is None else np.where(bad, np.nan, angles.theta)  # flagged ones may be anything
+        _require_colatitudes(theta, angles.origin, start)
+        psi = angles.phi if angles.psi is None else angles.psi  # any will do without polarisation
+        return Pointing(
+            *healpix.from_angles(theta, angles.phi, psi, nside, math.radians(detector.angle), self._rotation)
+        )
+
+    def _from_pixels(self, given: Pixels, detector: Detector, start: int, nside: int) -> Pointing:
+        pixels = checked_pixels(given.pixels, given.nside, nside, detector.name, start)
+        if given.weights is not None:
+            return weighted_pointing(pixels, given.weights, self._nnz, detector.name, start)
+        if given.psi is None:
+            return Pointing(pixels)
+        nowhere = np.zeros(pixels.size)
+        valid, q, u = healpix.from_angles(nowhere, nowhere, given.psi, 1, math.radians(detector.angle))
+        return Pointing(without(pixels, valid < 0), q, u)
+
+    def _polarised(self, pointing: Pointing, efficiency: float, observation: int, start: int, stop: int) -> Pointing:
+        """Apply the plate and the efficiency, in place."""
+        pixels, q, u, weights = pointing
+        if self._nnz == 1 or q is None or u is None:
+            return Pointing(pixels, weights=weights)
+        angles = self._dataset.plate(observation, start, stop)
+        if isinstance(angles, UniformPlate):
+            plate.turn_uniformly(angles.first_turns, angles.turns_per_sample, start, q, u)
+        elif angles is not None:
+            plate.turn_by_angles(np.require(angles, np.float64, ["C", "W"]), pixels, q, u)
+        if efficiency != 1:
+            q *= np.float32(efficiency)
+            u *= np.float32(efficiency)
+        return pointing
+
+    def _within(
+        self, observation: int, place: int | None, start: int, stop: int, nside: int, flagged: bool
+    ) -> Pointing:
+        if place is None:
+            weights = np.zeros((2, stop - start), np.float32) if self._nnz == 3 else ()
+            return Pointing(np.full(stop - start, -1, np.int32), *weights)
+        detector = self._observations.all[observation].detectors[place]
+        common = self._dataset.common_flags(observation, start, stop) if flagged else ()
+        if self._attitude and detector.mount:
+            first = int(self._observations.edges[observation])
+            pointing = Pointing(
+                *self._attitude.pointing(detector.mount, first + start, first + stop, nside, self._rotation)
+            )
+            bad = bad_samples(common)
+        else:
+            given = self._dataset.pointing(observation, place, start, stop)
+            bad = bad_samples([*common, *given.flags])
+            if isinstance(given, Angles):
+                pointing = self._from_angles(given, bad, detector, start, nside)
+            else:
+                pointing = self._from_pixels(given, detector, start, nside)
+        pointing = self._polarised(pointing, detector.efficiency, observation, start, stop)
+        return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
+
+    def _across(self, detector: int, start: int, stop: int, nside: int, flagged: bool = True) -> Pointing:
+        if detector in self._leaders:  # exactly opposite, whatever the rounding
+            return self._across(self._leaders[detector], start, stop, nside, flagged).opposite()
+        spans = self._observations.spans(detector, start, stop)
+        return joined_pointing([self._within(*each, nside, flagged) for each in spans])
+
+    def _is_nearly_empty(self, detector: int, period: int) -> bool:
+        start, stop = self._period_edges[period : period + 2].tolist()
+        if (detector, period) not in self._nearly_empty:
+            missing = self._dataset.description.least_good * (stop - start)
+            for first in range(start, stop, COUNTED_AT_ONCE):
+                if missing > 0:
+                    pixels = self._across(detector, first, min(first + COUNTED_AT_ONCE, stop), 1).pixels
+                    missing -= np.count_nonzero(pixels >= 0)
+            self._nearly_empty[detector, period] = missing > 0
+        return self._nearly_empty[detector, period]
+
+    def _drop_nearly_empty_periods(self, detector: int, start: int, pixels: np.ndarray) -> None:
+        """Only a period whose samples here are too few needs counting as a whole."""
+        edges, stop = self._period_edges, start + pixels.size
+        first, last = int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))
+        needed = self._dataset.description.least_good * (edges[first + 1 : last + 1] - edges[first:last])
+        cuts = np.minimum(np.maximum(edges[first : last + 1], start), stop) - start
+        good = cuts[1:] - cuts[:-1] if pixels.min() >= 0 else np.add.reduceat(pixels >= 0, cuts[:-1], dtype=np.int64)
+        for k in np.nonzero(good < needed)[0].tolist():
+            if good[k] and self._is_nearly_empty(detector, first + k):
+                pixels[cuts[k] : cuts[k + 1]] = -1
+
+    def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
+        pointing = self._across(detector, start, stop, nside)
+        if self._dataset.description.least_good:
+            self._drop_nearly_empty_periods(detector, start, pointing.pixels)
+        return pointing
+
+    def without_flags(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
+        """For a caller that has kept them."""
+        return self._across(detector, start, stop, nside, flagged=False)

@@ -1,0 +1,171 @@
+"""From timelines to flagged samples on local pixels."""
+
+import functools
+import threading
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.destripe.baselines import BaselineGrid
+from madam.destripe.samples import Chunk, Samples, weight_rows
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
+from madam.kernels.simd import prefer_wide_vectors
+from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
+from madam.parallel.team import Team
+from madam.timelines import pairs
+from madam.timelines.flags import without
+from madam.timelines.mask import SkyMask
+from madam.timelines.pixel_weights import Pointing
+from madam.timelines.plan import Plan
+from madam.timelines.timelines import Timelines
+
+
+@kernel
+def _all_finite(signal: np.ndarray) -> bool:
+    prefer_wide_vectors()
+    bad = False
+    for i in range(signal.size):
+        bad |= not abs(signal[i]) < np.inf
+    return not bad
+
+
+def _subchunks(period_edges: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
+    """1..parts for each sample. The last part of a period takes what is left."""
+    samples = np.arange(start, stop)
+    period = np.searchsorted(period_edges, samples, "right") - 1
+    size = (period_edges[period + 1] - period_edges[period]) // parts
+    return np.where(size > 0, np.minimum((samples - period_edges[period]) // np.maximum(size, 1) + 1, parts), parts)
+
+
+class Reader:
+    """Gives the same samples and local pixel numbers in every pass. `read` is safe in several threads.
+
+    It holds no timelines, so it serves every signal with the same pointing, and keeps no caller's array alive.
+    """
+
+    def __init__(
+        self,
+        timelines: Timelines,
+        plan: Plan,
+        mask: SkyMask | None,
+        settings: Settings,
+        team: Team,
+        subchunk: int = 0,
+        first_grid: BaselineGrid | None = None,
+    ) -> None:
+        """Collective. `subchunk` picks one of the `nsubchunk` parts of each period.
+
+        A second destriping gives the `first_grid`, whose dropped baselines stay dropped.
+        """
+        self.plan, self.basis, self.nnz = plan, plan.basis, timelines.nnz
+        self.names = [each.name for each in timelines.detectors]
+        self._settings, self._subchunk, self._first_grid = settings, subchunk, first_grid or plan.layout.grid
+        self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
+        low, self.nside = sorted((settings.nside_map, self.nside_cross))
+        self.table = SubmapTable(submap_nside(low, self.nside, team.size), self.nside)
+        self._mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
+        self._masked_slots, self._lock = 0, threading.Lock()
+        self._least_fraction = settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
+        self._known_pairs = set(timelines.pointer.opposite_pairs)
+        with team.together():
+            used = [detector for detector, weights in enumerate(plan.weights) if weights.values.any()]
+            groups: list[tuple[int, ...]] = [(detector,) for detector in used]
+            if plan.basis.is_constant:
+                groups = pairs.group_detectors(timelines, used, *plan.sample_range, self.nside)
+            self.chunks = plan.chunks(groups)
+        buffers.keep_chunk_memory(max((chunk.stop - chunk.start for chunk in self.chunks), default=0))
+
+    @functools.cached_property
+    def chunks_of(self) -> dict[str, list[int]]:
+        """The positions in `chunks` of each detector's."""
+        found: dict[str, list[int]] = {}
+        for index, chunk in enumerate(self.chunks):
+            for detector in chunk.detectors:
+                found.setdefault(self.names[detector], []).append(index)
+        return found
+
+    def shift_to(self, nside: int) -> int:
+        """The bits to drop from the samples' pixel numbers."""
+        return 2 * (self.nside.bit_length() - nside.bit_length())
+
+    def masked(self) -> np.ndarray | None:
+        """One byte for each local destriping pixel so far, or None without a mask."""
+        if self._mask is None:
+            return None
+        with self._lock:
+            values, done = self._masked.current(), self._masked_slots
+            if len(values) > done:
+                submaps = self.table.submap_in[done : len(values), None]
+                pixels = submaps * values.shape[1] + np.arange(values.shape[1])
+                values[done:, :, 0] = self._mask.covers(pixels, self.nside_cross)
+                self._masked_slots = len(values)
+        return values.reshape(-1)
+
+    def _edges(self, chunk: Chunk) -> np.ndarray:
+        return self.plan.layout.grid.edges(chunk.first, chunk.last) - chunk.start
+
+    def _flag(
+        self, timelines: Timelines, chunk: Chunk, detector: int, pixels: np.ndarray, signal: np.ndarray
+    ) -> np.ndarray:
+        if not _all_finite(signal):
+            pixels = without(pixels, ~np.isfinite(signal))
+        for mate in self.plan.mates[detector] if self._settings.flag_by_horn else ():
+            if mate != detector and self.plan.weights[mate].values.any():
+                lost = timelines.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
+                pixels = without(pixels, lost | ~np.isfinite(timelines.signal(mate, chunk.start, chunk.stop)))
+        if self._subchunk:
+            parts = _subchunks(self.plan.layout.grid.period_edges, self._settings.nsubchunk, chunk.start, chunk.stop)
+            pixels = without(pixels, parts != self._subchunk)
+        return pixels
+
+    def _drop_sparse_baselines(self, local: np.ndarray, chunk: Chunk) -> None:
+        grid = self._first_grid
+        edges = grid.edges(grid.holding(chunk.start), grid.holding(chunk.stop - 1) + 1) - chunk.start
+        good, masked, lengths = local >= 0, self.masked(), np.diff(edges)
+        if masked is not None:
+            good[good] = masked[local[good] >> self.shift_to(self.nside_cross)] == 0
+        counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
+        local[np.repeat(counts < self._least_fraction * lengths, lengths)] = -1
+
+    def _samples(self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]) -> Samples:
+        pixels, q, u, general = pointing
+        local = self.table.localise(pixels)
+        if self._least_fraction:
+            self._drop_sparse_baselines(local, chunk)
+        if general is None and not self.basis.is_constant:
+            general = pointing.general_weights()
+        rows = weight_rows(q, u) if general is None and q is not None else None
+        return Samples(chunk, edges, local, rows, general, signals)
+
+    def read(self, timelines: Timelines, chunk: Chunk) -> list[Samples]:
+        """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share."""
+        known_opposite, span = chunk.detectors in self._known_pairs, (chunk.start, chunk.stop)
+        signals = tuple(timelines.signal(detector, *span) for detector in chunk.detectors)
+        given = [timelines.pointing(chunk.detectors[0], *span, self.nside)]
+        for second in chunk.detectors[1:]:  # a known pair's q and u are negated below, only if they are needed
+            given.append(given[0] if known_opposite else timelines.pointing(second, *span, self.nside))
+        pointings = [
+            pointing._replace(pixels=self._flag(timelines, chunk, detector, pointing.pixels, signal))
+            for detector, pointing, signal in zip(chunk.detectors, given, signals, strict=True)
+        ]
+        first, last, edges = pointings[0], pointings[-1], self._edges(chunk)
+        apart = None if first is last else pairs.samples_apart(first, last, known_opposite)
+        if apart is None or not apart.any():
+            return [self._samples(chunk, edges, first, signals)]
+        if known_opposite:
+            pointings[1] = last.opposite()
+        shared = []
+        # Each part needs an entry for every baseline, so short baselines gain nothing from three parts.
+        if apart.mean() <= pairs.MOST_APART and apart.size >= 12 * (edges.size - 1) and not self._least_fraction:
+            shared = [self._samples(chunk, edges, first._replace(pixels=without(first.pixels, apart)), signals)]
+            pointings = [each._replace(pixels=without(each.pixels, ~apart)) for each in pointings]
+        alone = (
+            chunk._replace(detectors=(d,), weights=(w,)) for d, w in zip(chunk.detectors, chunk.weights, strict=True)
+        )
+        return shared + [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
+
+    def repoint(self, timelines: Timelines, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""
+        pixels, q, u, _ = timelines.pointer.without_flags(chunk.detectors[0], chunk.start, chunk.stop, self.nside)
+        return self.table.renumber(pixels), q, u

@@ -1,0 +1,127 @@
+"""Any dataset as the map-maker sees it: one timeline for each detector, all equally long, with flags applied."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from madam.config.keys import Settings
+from madam.errors import InputError
+from madam.timelines import attitude as attitudes
+from madam.timelines.clock import Clock, time_jumps
+from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags
+from madam.timelines.flags import bad_samples
+from madam.timelines.observations import Observations, joined
+from madam.timelines.pixel_weights import Pointing
+from madam.timelines.pointing import Pointer
+from madam.timelines.selection import first_sum
+
+
+@dataclass(frozen=True)
+class Timelines:
+    """Samples count through all observations, and a read may cross them. Reads are safe in several threads."""
+
+    dataset: Dataset
+    observations: Observations
+    pointer: Pointer
+    detectors: Sequence[Detector]  # with the noise of all observations; it is infinite where one is absent
+    period_edges: np.ndarray  # int64 (periods + 1,), strictly increasing from 0 to the sample count
+    listed_period_edges: np.ndarray  # with the empty periods too, which start_time counts
+    breaks: Sequence[int]  # samples that do not follow the one before in time; the prior stops there
+    components: Sequence[str]  # those that make up the signal
+    warnings: Sequence[str]
+    first_sample: int = 0  # of this rank's own samples in all ranks'; the clock where there are no time stamps
+    subtracted: Callable[[int, int, np.ndarray], np.ndarray] | None = None  # detector, start, signal -> what is left
+
+    @property
+    def description(self) -> Description:
+        return self.dataset.description
+
+    @property
+    def fsample(self) -> float:
+        return self.description.fsample
+
+    @property
+    def nnz(self) -> int:
+        return self.description.nnz
+
+    @property
+    def shared(self) -> bool:
+        return self.description.shared
+
+    def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
+        return self.pointer.pointing(detector, start, stop, nside)
+
+    def _summed(self, observation: int, detector: int | None, start: int, stop: int) -> np.ndarray:
+        if detector is None:
+            return np.full(stop - start, np.nan)
+        total, flags = None, list[Flags]()
+        with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is a flag
+            for name in self.components:
+                values, own_flags = self.dataset.signal(observation, detector, name, start, stop)
+                if (weight := self.description.components[name]) != 1:
+                    values = np.multiply(values, weight, dtype=np.float64)
+                total = values if total is None else np.add(total, values, dtype=np.float64)
+                flags += own_flags
+        assert total is not None
+        bad = bad_samples(flags)
+        return np.require(total if bad is None else np.where(bad, np.nan, total), np.float64, ["C", "W", "A"])
+
+    def signal(self, detector: int, start: int, stop: int) -> np.ndarray:
+        """float64 (n,), C-contiguous, which callers leave unchanged. NaN or ±inf flags a sample."""
+        signal = joined([self._summed(*each) for each in self.observations.spans(detector, start, stop)])
+        return self.subtracted(detector, start, signal) if self.subtracted else signal
+
+    def times(self, start: int, stop: int) -> np.ndarray:
+        """Seconds of samples start..stop, on the clock that `survey` spans refer to."""
+        spans = self.observations.spans(None, start, stop)
+        stamps = [self.dataset.time_stamps(observation, first, last) for observation, _, first, last in spans]
+        if all(each is not None for each in stamps):
+            return joined(stamps)  # type: ignore[arg-type]
+        return (self.first_sample + np.arange(start, stop)) / self.fsample
+
+    def of_realisation(self, number: int | None, settings: Settings) -> "Timelines":
+        """The same pointing with that realisation's sum of components."""
+        return self if number is None else replace(self, components=settings.tod + dict(settings.realisation)[number])
+
+
+def edges_from_table(path: Path | None, sizes: Sequence[int], samples: int) -> np.ndarray:
+    if sum(sizes) != samples:
+        raise InputError(
+            f"The periods in {path} add up to {sum(sizes)} samples, but a timeline has {samples}. Make them agree."
+        )
+    return np.cumsum([0, *sizes])
+
+
+def _listed_period_edges(description: Description, observations: Observations, clock: Clock) -> np.ndarray:
+    table, samples = description.attitude, observations.edges[-1]
+    if isinstance(table, AttitudeTable) and table.periods is not None:
+        starts = clock.samples_at(table.periods[:, 0])
+        return np.append(starts[starts < samples], samples)
+    own = zip(observations.edges, description.observations, strict=False)
+    return np.concatenate([*(first + np.array(each.period_starts, np.int64) for first, each in own), [samples]])
+
+
+def assemble(dataset: Dataset, settings: Settings, period_sizes: Sequence[int] | None = None) -> Timelines:
+    """`period_sizes` come from `file_pntperiod`, and replace the format's own periods."""
+    description, observations = dataset.description, Observations(dataset.description.observations)
+    samples, gaps = int(observations.edges[-1]), observations.gaps(description.fsample)
+    clock, warnings = attitudes.clock_for(description, observations, gaps)
+    if period_sizes is None:
+        listed = _listed_period_edges(description, observations, clock)
+    else:
+        listed = edges_from_table(settings.file_pntperiod, period_sizes, samples)
+    detectors = observations.detectors()
+    edges = np.union1d(np.append(listed, 0), [noise.start for each in detectors for noise in each.noise]).astype(
+        np.int64
+    )
+
+    attitude = description.attitude
+    if isinstance(attitude, AttitudeTable):
+        attitude = attitudes.from_table(attitude, clock, edges[[0, -1]] if period_sizes is None else edges)
+    pointer = Pointer(dataset, observations, attitude, edges, settings.to_galactic)
+    breaks = sorted({*gaps, *time_jumps(dataset, observations.edges, edges)})
+    components = first_sum(settings, list(description.components))
+    warnings = [*description.warnings, *warnings]
+    return Timelines(dataset, observations, pointer, detectors, edges, listed, breaks, components, warnings)
