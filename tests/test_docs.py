@@ -4,7 +4,12 @@ import re
 import runpy
 from pathlib import Path
 
+import dense
+import healpy
+import numpy as np
+
 import madam
+from madam.formats import opening
 
 ROOT = Path(__file__).parents[1]
 
@@ -42,3 +47,18 @@ def test_public_names():
         "run",
     }
     assert all(getattr(madam, name) for name in madam.__all__)
+
+
+def test_the_format_on_the_architecture_page_works(tmp_path, monkeypatch):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)
+    (tmp_path / "archive_format.py").write_text(code, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(opening.FORMATS, "archive", "archive_format")
+    data, psi = dense.random_data(periods=[0])
+    theta, phi = healpy.pix2ang(1, data.pixels, nest=True)
+    flags = np.arange(4 * 420).reshape(4, -1) % 7
+    np.savez(tmp_path / "a.npz", signal=data.signal, flags=flags, theta=theta, phi=phi, psi=psi)
+    dataset = {"format": "archive", "file": tmp_path / "a.npz", "fsample": 1}
+    result = madam.run(dataset=dataset, nside_map=1, base_first=20, cglimit=1e-22, keep="maps", info=0)
+    data.pixels[flags % 2 == 1], data.sigma[:] = -1, 1
+    dense.assert_close(result.destriped, dense.solve(data, 20)[2])

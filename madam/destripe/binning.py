@@ -41,6 +41,11 @@ def map_columns(nnz: int) -> int:
 def _add_matrices(
     pixels: np.ndarray, shift: int, rows: np.ndarray | None, weights: tuple[float, float], hits: int, out: np.ndarray
 ) -> None:
+    """out (pixels · 8, or · 2) += the triangle of w (1, q, u)ᵀ(1, q, u) for both of a pair, and `hits`.
+
+    `rows` is (samples, 4) from `weight_rows`, or None for intensity. The second detector has −q and −u, so the
+    terms linear in them take the difference of the two weights, and the others the sum.
+    """
     both, linear = weights[0] + weights[1], (weights[0] - weights[1]) / QUANTA
     square, last = both / QUANTA**2, np.uint64(pixels.size - 1)
     scale = vector((both, linear, linear, square, square, square, hits, 0.0))
@@ -61,6 +66,7 @@ def _add_matrices(
 
 @kernel
 def _add_general_matrices(pixels: np.ndarray, shift: int, rows: np.ndarray, weight: float, out: np.ndarray) -> None:
+    """out (pixels, triangle + 1) += the triangle of weight · rowᵀ row, and a hit. `rows` is (samples, nnz)."""
     nnz = rows.shape[1]
     for i in range(pixels.size):
         if pixels[i] >= 0:
@@ -92,6 +98,7 @@ def _add_signal(
     second: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """out (pixels · 4, or · 1) += w₁ y₁ (1, q, u) + w₂ y₂ (1, −q, −u), for the signals `first` and `second`."""
     scale, last = 1 / QUANTA, np.uint64(pixels.size - 1)
     of_first = vector((weights[0], weights[0] * scale, weights[0] * scale, 0.0))
     of_second = vector((weights[1], -weights[1] * scale, -weights[1] * scale, 0.0))
@@ -139,6 +146,7 @@ def _add_baseline_sums(
     normals: tuple[np.ndarray, np.ndarray],
     with_normals: bool,
 ) -> None:
+    """For each of a pair and each baseline: sums += w Σy, and normals += w × count, over the samples in use."""
     first, second = signals
     for b in range(edges.size - 1):
         count, of_first, of_second = 0, 0.0, 0.0

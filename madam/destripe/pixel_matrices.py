@@ -35,7 +35,11 @@ class PixelRule:
 def _invert_clear_cases(
     matrices: np.ndarray, limit: float, may_reject: bool, inverse: np.ndarray, state: np.ndarray
 ) -> None:
-    """3 × 3 matrices whose eigenvalue ratio is far from the limit, found without eigenvalues."""
+    """3 × 3 matrices whose eigenvalue ratio is far from the limit, found without eigenvalues.
+
+    `matrices` and `inverse` are (pixels, upper triangle), and `state` (pixels,) gets the verdict. The inverse comes
+    from L D Lᵀ, and the ratio is bounded by 1 / (trace × the inverse's trace).
+    """
     for p in range(len(matrices)):
         a, b, c, d, e, f = (
             matrices[p, 0],

@@ -101,6 +101,7 @@ class GrowingMap:
 
 @kernel
 def _pack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
+    """buffer = the rows `slots` of `values` (slots, values per submap), end to end."""
     size = values.shape[1]
     for i in range(slots.size):
         source, target = values[slots[i]], buffer[i * size : (i + 1) * size]

@@ -20,6 +20,10 @@ def _merge(
     targets: np.ndarray,
     values: np.ndarray,
 ) -> None:
+    """values (entries, basis size, nnz) += functions ⊗ rows of each sample, with an entry per baseline and pixel.
+
+    Baseline b gets the entries starts[b : b + 2], whose pixels go to `targets`. `latest` holds base + each pixel's last.
+    """
     used = 0
     for b in range(edges.size - 1):
         for i in range(max(edges[b], 0), min(edges[b + 1], pixels.size)):

@@ -17,7 +17,7 @@ from madam.destripe.samples import QUANTA, Samples
 from madam.errors import InputError
 from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
-from madam.kernels.simd import lane, load4, load_integers4, prefetch, splat4, store, vector
+from madam.kernels.simd import lane, load4, load_integers4, prefetch, splat4, store, vector, where
 
 AHEAD = 64  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words
@@ -27,6 +27,7 @@ MAX_PIXEL_BITS = 28
 MAX_COUNT = 127  # Σq then fits 32 bits
 REVISITING = 64  # samples; in shorter baselines only consecutive samples merge
 
+# One chunk: its entries start..stop, and where the two detectors' baselines begin in the vector.
 BLOCK = np.dtype(
     [(name, np.int64) for name in ("start", "stop", "baselines", "first", "second")]
     + [("first_weight", np.float64), ("second_weight", np.float64)]
@@ -35,6 +36,7 @@ BLOCK = np.dtype(
 
 @inline
 def _close_baseline(words: np.ndarray, width: int, opening: int, used: int, group: int) -> int:
+    """Pad the baseline whose entries are opening..used, mark its last, and return the new `used`."""
     used = (max(used, opening + 1) + group - 1) & -group
     words[np.uint64(width * (used - 1))] |= 1
     return used
@@ -94,7 +96,7 @@ def _merge_all(
                 continue
             prefetch(latest, np.int64(pixels[min(i + np.uint64(AHEAD), np.uint64(pixels.size - 1))]) >> shift)
             entry = latest[np.uint64(pixel)] - base
-            entry += (used - entry) & ((entry - opening) >> 63)
+            entry = where(entry < opening, used, entry)  # an earlier baseline's entry cannot be added to
             if np.uint32(words[np.uint64(width * entry)]) >> count_shift == full:
                 entry = used
             used += int(entry == used)
@@ -121,6 +123,7 @@ def _scatter(
     amplitudes: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """out (pixels · 4) += (w₁ a₁ + w₂ a₂, w₁ a₁ − w₂ a₂, w₁ a₁ − w₂ a₂) · (count, Σq, Σu) for each entry."""
     pixel_mask = (1 << count_shift) - 4
     for block in blocks:
         one, two = block.first_weight, block.second_weight
@@ -150,6 +153,11 @@ def _gather(
     sky: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """The transpose of `_scatter`, subtracted from `out`.
+
+    A running total over entries restarts after each baseline's last, by a factor of 0 and not by a branch. It is
+    stored at every group, so `totals` (baselines · 4) ends up with each baseline's whole sum.
+    """
     pixel_mask = (1 << count_shift) - 4
     carry = np.array([1.0, 0.0])
     totals = np.empty(4 * max([block.baselines for block in blocks]))

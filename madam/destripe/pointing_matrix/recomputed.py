@@ -24,6 +24,7 @@ def _pack(
     count_shift: int,
     words: np.ndarray,
 ) -> None:
+    """One packed entry for each sample, empty where it is flagged."""
     prefer_wide_vectors()
     width, one, shift = 1 if q is None else 3, np.int32(1 << count_shift), shift & 31
     for i in range(pixels.size):

@@ -90,45 +90,51 @@ def _butterfly4(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @kernel
 def _forward(data: np.ndarray, twiddles: np.ndarray, start: int, stop: int, block: int, radix: int) -> None:
-    part, step = block // radix, twiddles.size // 2 // block
+    """One pass of decimation in frequency over the rows start..stop, in blocks of `block` rows.
+
+    The rows j, j + block/radix, ... of a block get a DFT of size `radix`, and its m-th result is turned by
+    exp(−2πi jm / block). `twiddles` holds cos and sin of −2πk / size.
+    """
+    stride, step = block // radix, twiddles.size // 2 // block
     for first in range(start, stop, block):
-        for j in range(part):
+        for j in range(stride):
             i, k = first + j, j * step
             if radix == 4:
                 a, b, c, d = _butterfly4(
-                    _get(data, i), _get(data, i + part), _get(data, i + 2 * part), _get(data, i + 3 * part)
+                    _get(data, i), _get(data, i + stride), _get(data, i + 2 * stride), _get(data, i + 3 * stride)
                 )
-                _put(data, i + 2 * part, _turn(c, twiddles, 2 * k))
-                _put(data, i + 3 * part, _turn(d, twiddles, 3 * k))
+                _put(data, i + 2 * stride, _turn(c, twiddles, 2 * k))
+                _put(data, i + 3 * stride, _turn(d, twiddles, 3 * k))
             elif radix == 3:
-                a, b, c = _butterfly3(_get(data, i), _get(data, i + part), _get(data, i + 2 * part))
-                _put(data, i + 2 * part, _turn(c, twiddles, 2 * k))
+                a, b, c = _butterfly3(_get(data, i), _get(data, i + stride), _get(data, i + 2 * stride))
+                _put(data, i + 2 * stride, _turn(c, twiddles, 2 * k))
             else:
-                c, d = _get(data, i), _get(data, i + part)
+                c, d = _get(data, i), _get(data, i + stride)
                 a, b = (c[0] + d[0], c[1] + d[1]), (c[0] - d[0], c[1] - d[1])
             _put(data, i, a)
-            _put(data, i + part, _turn(b, twiddles, k))
+            _put(data, i + stride, _turn(b, twiddles, k))
 
 
 @kernel
 def _backward(data: np.ndarray, twiddles: np.ndarray, start: int, stop: int, block: int, radix: int) -> None:
-    part, step = block // radix, twiddles.size // 2 // block
+    """The adjoint of `_forward`."""
+    stride, step = block // radix, twiddles.size // 2 // block
     for first in range(start, stop, block):
-        for j in range(part):
+        for j in range(stride):
             i, k = first + j, j * step
-            a, b = _swap(_get(data, i)), _turn(_swap(_get(data, i + part)), twiddles, k)
+            a, b = _swap(_get(data, i)), _turn(_swap(_get(data, i + stride)), twiddles, k)
             if radix == 2:
                 a, b = (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
             else:
-                c = _turn(_swap(_get(data, i + 2 * part)), twiddles, 2 * k)
+                c = _turn(_swap(_get(data, i + 2 * stride)), twiddles, 2 * k)
                 if radix == 4:
-                    a, b, c, d = _butterfly4(a, b, c, _turn(_swap(_get(data, i + 3 * part)), twiddles, 3 * k))
-                    _put(data, i + 3 * part, _swap(d))
+                    a, b, c, d = _butterfly4(a, b, c, _turn(_swap(_get(data, i + 3 * stride)), twiddles, 3 * k))
+                    _put(data, i + 3 * stride, _swap(d))
                 else:
                     a, b, c = _butterfly3(a, b, c)
-                _put(data, i + 2 * part, _swap(c))
+                _put(data, i + 2 * stride, _swap(c))
             _put(data, i, _swap(a))
-            _put(data, i + part, _swap(b))
+            _put(data, i + stride, _swap(b))
 
 
 @inline
