@@ -22,7 +22,7 @@ def _merge(
 ) -> None:
     """values (entries, basis size, nnz) += functions ⊗ rows of each sample, with an entry per baseline and pixel.
 
-    Baseline b gets the entries starts[b : b + 2], whose pixels go to `targets`. `latest` holds base + each pixel's last.
+    Baseline b gets the entries starts[b : b + 2], whose pixels go to `targets`. `latest` is as in packed.py.
     """
     used = 0
     for b in range(edges.size - 1):
