@@ -99,7 +99,7 @@ class Selection:
         narrowed = []
         for index in sorted({index for name in self.detectors for index in reader.chunks_of.get(name, ())}):
             chunk = reader.chunks[index]
-            kept = [k for k, detector in enumerate(chunk.detectors) if reader.names[detector] in self.detectors]
+            kept = [k for k, name in enumerate(reader.names_in(chunk)) if name in self.detectors]
             detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
             narrowed.append(chunk._replace(detectors=detectors, weights=weights))
         return narrowed

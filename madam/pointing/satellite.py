@@ -89,7 +89,7 @@ def _interpolate(
 
 @dataclass(frozen=True)
 class Attitude:
-    """PriorLayout of smooth motion. Nothing is interpolated from one to the next, and samples between are flagged."""
+    """Stretches of smooth motion. Nothing is interpolated from one to the next, and samples between are flagged."""
 
     starts: np.ndarray  # first sample of each stretch, rising
     stops: np.ndarray

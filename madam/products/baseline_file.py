@@ -1,8 +1,9 @@
 """Baselines on disk, in an order that does not depend on the ranks. docs/formats.md gives the layout."""
 
+import functools
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -10,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from madam.config.text import reason
-from madam.destripe.baselines import BaselineGrid, Basis
+from madam.destripe.baselines import Amplitudes, BaselineGrid, Basis
 from madam.errors import InputError
 from madam.kernels import buffers
 from madam.products import headers
@@ -33,8 +34,16 @@ class BaselineFile:
     images: dict[str, int]  # the byte at which each image's data start
     notes: str = ""
 
+    @functools.cached_property
+    def _grids(self) -> list[BaselineGrid]:
+        return [BaselineGrid(each.period_edges, self.length) for each in self.groups]
+
     def count(self, group: int) -> int:
-        return BaselineGrid(self.groups[group].period_edges, self.length).count
+        return self._grids[group].count
+
+    def position(self, layout: Layout, baseline: int) -> int:
+        """Where one of the layout's baselines lies among those of its group here."""
+        return self._grids[layout.part_at(baseline).group].holding(layout.origin + layout.grid.start_of(baseline))
 
     def _offset(self, image: str, group: int, name: str, baseline: int) -> int:
         return self.images[image] + 8 * self.basis.size * (self.first_rows[group, name] + baseline)
@@ -52,17 +61,13 @@ class BaselineFile:
 
     def read_own(self, layout: Layout, image: str = "BASELINES") -> np.ndarray:
         """This rank's flat vector. Each of its baselines takes the file's that holds its first sample."""
-        group = layout.groups[layout.group]
-        stored, grid = BaselineGrid(group.period_edges, self.length), layout.grid
-        values = buffers.zeros((len(group.names), layout.count, self.basis.size))
-        for first in range(0, layout.count, PIECE):
-            starts = (
-                layout.origin + grid.edges(layout.first + first, min(layout.first + first + PIECE, layout.last))[:-1]
-            )
-            low, high = stored.holding(starts[0]), stored.holding(starts[-1]) + 1
-            parents = stored.holding_each(starts) - low
-            for row, name in zip(values, group.names, strict=True):
-                row[first : first + PIECE] = self.read(layout.group, name, low, high, image)[parents]
+        values = buffers.zeros((layout.rows, layout.count, self.basis.size))
+        for part, first, last in layout.own_runs(PIECE):
+            parents = self._grids[part.group].holding_each(layout.origin + layout.grid.edges(first, last)[:-1])
+            low, high = int(parents[0]), int(parents[-1]) + 1
+            for row, name in part.names.items():
+                stored = self.read(part.group, name, low, high, image)
+                values[row, first - layout.first : last - layout.first] = stored[parents - low]
         return values.reshape(-1)
 
     def write(
@@ -72,32 +77,34 @@ class BaselineFile:
         for start in range(0, flat.size, PIECE):
             write_at(descriptor, offset + 8 * start, flat[start : start + PIECE].astype(">f8"))
 
-    def write_own(
-        self, layout: Layout, values: np.ndarray, shown: Path, image: str = "BASELINES", skip: int = 0
-    ) -> None:
-        """`skip` baselines of the file's group come before the layout's first."""
-        names = layout.groups[layout.group].names
+    def write_own(self, layout: Layout, amplitudes: Amplitudes, shown: Path, image: str = "BASELINES") -> None:
         with updating(self.path, shown) as descriptor:
-            for row, name in zip(values.reshape(len(names), values.size // max(len(names), 1)), names, strict=True):
-                self.write(descriptor, layout.group, name, skip + layout.offset, row, image)
+            for part, first, last in layout.own_runs(PIECE):
+                at = self.position(layout, first)
+                for row, name in part.names.items():
+                    self.write(descriptor, part.group, name, at, amplitudes(row, first, last), image)
 
     def require(self, layout: Layout, length: int | None, basis: Basis, any_length: bool = False) -> None:
         """Refuse a file whose baselines are not this run's. It may hold more detectors."""
-        mine = layout.groups[layout.group]
-        missing = [name for name in mine.names if (layout.group, name) not in self.first_rows]
+        used = {part.group: layout.groups[part.group] for part in layout.parts if part.names}
+        missing = [name for k, group in used.items() for name in group.names if (k, name) not in self.first_rows]
         if missing:
             difference = f"it has no detector {missing[0]!r}"
         elif self.length != (length or 0) and not (any_length and basis.is_constant):
             difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
         elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
             difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"
-        elif mine.names and not np.array_equal(self.groups[layout.group].period_edges, mine.period_edges):
+        elif not all(_same_periods(self.groups[k].period_edges, group.period_edges) for k, group in used.items()):
             difference = "its pointing periods or time range differ"
         else:
             return
         raise InputError(
             f"The baselines in {self.path} do not fit this run: {difference}. Use the settings that made them."
         )
+
+
+def _same_periods(edges: np.ndarray, others: np.ndarray) -> bool:
+    return edges.size == others.size == 1 or np.array_equal(edges, others)
 
 
 def create(
@@ -149,6 +156,18 @@ def create(
     return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes)
 
 
+def _groups(members: Iterable[tuple[int, str]], periods: np.ndarray) -> list[DetectorGroup]:
+    names: dict[int, list[str]] = {}
+    for number, name in members:
+        names.setdefault(number, []).append(name)
+    groups, numbers = [], periods["TIMELINE"].astype(np.int64)  # which rise
+    for number in range(max(names) + 1):
+        own = periods[numbers.searchsorted(number) : numbers.searchsorted(number, "right")]
+        edges = np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:]) if len(own) else np.zeros(1, int)
+        groups.append(DetectorGroup(tuple(names.get(number, ())), edges))
+    return groups
+
+
 def open_file(path: Path) -> BaselineFile:
     from astropy.io import fits
 
@@ -162,13 +181,7 @@ def open_file(path: Path) -> BaselineFile:
                 (int(row["TIMELINE"]), unquote(row["NAME"], errors="surrogateescape")): int(row["FIRST_ROW"])
                 for row in detectors
             }
-            groups = []
-            for number in range(max(detectors["TIMELINE"]) + 1):
-                own = periods[periods["TIMELINE"] == number]
-                edges = (
-                    np.append(own["START"], own["START"][-1:] + own["SAMPLES"][-1:]) if len(own) else np.zeros(1, int)
-                )
-                groups.append(DetectorGroup(tuple(name for n, name in first_rows if n == number), edges))
+            groups = _groups(first_rows, np.array(periods))
             images = {hdu.name: hdu.fileinfo()["datLoc"] for hdu in hdus if isinstance(hdu, fits.ImageHDU)}
             notes = hdus["NOTES"].data["JSON"][0] if "NOTES" in hdus else ""
             basis = Basis(header["BASEFUNC"], header["BASEORD"])

@@ -11,12 +11,11 @@ from madam.destripe.samples import Chunk
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
-from madam.products.baseline_file import PIECE
-from madam.products.files import Target, new_file, updating
+from madam.products.files import Target, new_file
 from madam.products.headers import Card
 from madam.products.provenance import unit_of
 from madam.products.record import Record, file_entry
-from madam.products.tod_files import DetectorFiles, TodFiles
+from madam.products.tod_files import TodFiles, TodInput
 from madam.timelines.passes import walk
 from madam.timelines.plan import Plan
 from madam.timelines.reader import Reader
@@ -25,11 +24,14 @@ from madam.timelines.timelines import Timelines
 
 def gathered_baselines(amplitudes: Amplitudes, plan: Plan) -> Record:
     """Collective: each detector's, whole and on every rank that has the detector."""
-    layout, baselines = plan.layout, {}
-    for detector, name in enumerate(layout.groups[layout.group].names):
-        whole = np.concatenate(layout.team.gather(amplitudes(detector, layout.first, layout.last)))
-        baselines[name] = whole[:, 0] if plan.basis.size == 1 else whole
-    return Record(baselines=baselines)
+    layout, parts = plan.layout, dict[str, list[np.ndarray]]()
+    for part in layout.parts:
+        first, last = np.clip([part.first, part.last], layout.first, layout.last).tolist()
+        for row, name in part.names.items():
+            own = amplitudes(row, first, last) if first < last else np.empty((0, plan.basis.size))
+            parts.setdefault(name, []).extend(layout.team.gather(own))
+    columns = 0 if plan.basis.size == 1 else slice(None)
+    return Record(baselines={name: np.concatenate(each)[:, columns] for name, each in parts.items()})
 
 
 def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: Sequence[Card], team: Team) -> Path:
@@ -39,26 +41,18 @@ def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: S
         file = team.on_root(
             lambda: baseline_file.create(partial, target.path, layout.groups, plan.length, plan.basis, cards)
         )
-        with team.together(), updating(partial, target.path) as descriptor:
-            for detector, name in enumerate(layout.groups[layout.group].names):
-                for first in range(layout.first, layout.last, PIECE):
-                    values = amplitudes(detector, first, min(first + PIECE, layout.last))
-                    file.write(descriptor, layout.group, name, layout.offset + first - layout.first, values)
+        with team.together():
+            file.write_own(layout, amplitudes, target.path)
     return published[0]
 
 
-def tod_inputs(timelines: Timelines) -> list[DetectorFiles]:
-    """Each detector's name, and its input file in each observation; None where it is absent."""
-    dataset, observations = timelines.dataset, timelines.observations
+def tod_inputs(timelines: Timelines) -> list[TodInput]:
+    observations = timelines.observations
     return [
-        (
-            each.name,
-            [
-                None if place is None else dataset.signal_file(k, place)
-                for k, place in enumerate(observations.places(number))
-            ],
-        )
-        for number, each in enumerate(timelines.detectors)
+        TodInput(row, number, observation.detectors[place].name, path)
+        for number, observation in enumerate(observations.all)
+        for row, place in observations.places(number).items()
+        if (path := timelines.dataset.signal_file(number, place))
     ]
 
 

@@ -1,10 +1,12 @@
 """`write_tod`: a file of destriped samples for each input file, with one table per detector."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +15,30 @@ from madam.parallel.team import Team
 from madam.products import headers
 from madam.products.files import NewFile, Target, updating, write_at, writing
 
-DetectorFiles = tuple[str, Sequence[str | None]]  # a name, and its input file in each observation
 ROW = np.dtype([("signal", ">f8")])
 PIECE = 1 << 19
 
 
+class TodInput(NamedTuple):
+    """One detector's signal in one observation."""
+
+    row: int
+    observation: int
+    name: str
+    path: str
+
+
+@functools.lru_cache(maxsize=64)
 def _output_name(path: str) -> str:
     return (
-        re.sub(r"(\.fits?|\.fts)?(\.gz)?$", "", os.path.basename(path), count=1, flags=re.IGNORECASE)
+        re.sub(r"(\.fits?|\.fts|\.h5|\.hdf5)?(\.gz)?$", "", os.path.basename(path), count=1, flags=re.IGNORECASE)
         + "_destriped.fits"
     )
 
 
-def check_names(inputs: Sequence[DetectorFiles]) -> None:
+def check_names(inputs: Sequence[TodInput]) -> None:
     sources: dict[str, str] = {}
-    for path in (path for _, paths in inputs for path in paths if path):
+    for path in dict.fromkeys(each.path for each in inputs):
         if (other := sources.setdefault(_output_name(path), path)) != path:
             raise InputError(
                 f"write_tod would write both {other} and {path} to {_output_name(path)}. "
@@ -38,24 +49,23 @@ def check_names(inputs: Sequence[DetectorFiles]) -> None:
 class TodFiles:
     """Every rank writes its own samples in place. Those outside the time range, `span`, are NaN."""
 
-    def __init__(self, inputs: Sequence[DetectorFiles], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
-        self._timelines, self._edges, self._span, self._unit = inputs, edges, span, unit
-        self._tables: dict[str, list[tuple[int, int]]] = {}  # by output: detector and file number
-        for detector, (_, paths) in enumerate(inputs):
-            for file, path in enumerate(paths):
-                start, stop = edges[file : file + 2].tolist()
-                overlaps = start < span[1] and stop > span[0]
-                if path and (overlaps or span[0] <= start == stop <= span[1]):  # an empty file counts at either end too
-                    self._tables.setdefault(_output_name(path), []).append((detector, file))
+    def __init__(self, inputs: Sequence[TodInput], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
+        self._edges, self._span, self._unit = edges, span, unit
+        self._tables: dict[str, list[TodInput]] = {}  # by output
+        for each in sorted(inputs):
+            start, stop = edges[each.observation : each.observation + 2].tolist()
+            overlaps = start < span[1] and stop > span[0]
+            if overlaps or span[0] <= start == stop <= span[1]:  # an empty file counts at either end too
+                self._tables.setdefault(_output_name(each.path), []).append(each)
 
     def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:
         places, content = {}, headers.primary(cards)
         with updating(output.partial, output.target.path) as descriptor:
             write_at(descriptor, 0, content)
             end = len(content)
-            for detector, file in self._tables[output.target.path.name]:
+            for detector, file, name, _ in self._tables[output.target.path.name]:
                 start, stop = self._edges[file : file + 2].tolist()
-                header = headers.table(self._timelines[detector][0], ROW, stop - start, [self._unit])
+                header = headers.table(name, ROW, stop - start, [self._unit])
                 write_at(descriptor, end, header)
                 end += len(header)
                 places[detector, file] = output, end

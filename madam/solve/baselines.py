@@ -66,7 +66,7 @@ def _traffic(equation: Equation, team: Team) -> dict[str, int]:
     own = {
         "pointing_bytes": sum(store.bytes for store in equation.stores),
         "recomputed_samples": sum(store.recomputed.samples for store in equation.stores if store.recomputed),
-        "baselines": len(reader.names) * reader.plan.layout.count,
+        "baselines": reader.plan.layout.rows * reader.plan.layout.count,
         "local_map_bytes": column * map_columns(reader.nnz) * reader.table.count,
         "map_bytes_sent_per_step": column * reader.nnz * equation.exchange.travelling,
         "prior_bytes_sent_per_step": terms.bytes_sent if isinstance(terms, PriorTerms) else 0,

@@ -25,7 +25,8 @@ def _fingerprint(equation: Equation, sums: SignalSums, team: Team) -> list[list[
     """Checksums of the signal, flags, weights, noise and pointing that no division among ranks changes."""
     layout, binned = equation.reader.plan.layout, sums.binned
     place = {name: index << 40 for index, name in enumerate(sorted(layout.all_names))}
-    detectors = np.array([place[name] for name in equation.reader.names], np.int64)
+    rows = [place[name] for name in layout.parts[0].names.values()]
+    detectors = np.array(rows, np.int64) if len(layout.parts) == 1 else np.arange(layout.rows, dtype=np.int64) << 40
     first_pixels, checksums = binned.submaps * binned.sums.shape[1], []
     for values, origins, skipped in (
         (sums.baselines, detectors, layout.offset),
@@ -97,7 +98,7 @@ class Checkpoint:
             file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
             with team.together():
                 for name, values in images.items():
-                    file.write_own(plan.layout, values, self.path, name)
+                    file.write_own(plan.layout, plan.layout.amplitudes_in(values), self.path, name)
         self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
 
     def load(self) -> cg.State | None:

@@ -67,13 +67,8 @@ def destripe(
     """Collective: read once, solve Eq. 7, and take the baselines off the sums."""
     equation, sums, reused = equations.read(timelines, variant.subchunk, team, log)
     values, record = solve_resumably(timelines, equation, sums, variant.label, folder, settings, team, log)
-    reader, layout = equation.reader, equation.reader.plan.layout
-    rows = values.reshape(len(reader.names), layout.count, reader.basis.size)
-
-    def amplitudes(detector: int, first: int, last: int) -> np.ndarray:
-        return rows[detector, first - layout.first : last - layout.first]
-
+    amplitudes = equation.reader.plan.layout.amplitudes_in(values)
     cleaned = None
     if settings.nside_map <= settings.nside_cross:  # a finer map takes another pass
         cleaned = equation.cleaned(sums.binned, values).degraded(settings.nside_map)
-    return Solution(variant, timelines, reader, amplitudes, record, cleaned, reused)
+    return Solution(variant, timelines, equation.reader, amplitudes, record, cleaned, reused)

@@ -86,7 +86,7 @@ class _BaselineSums:
 
     def __init__(self, reader: Reader, workers: int, with_normals: bool) -> None:
         self._reader, self._shift = reader, reader.shift_to(reader.nside_cross)
-        shape = len(reader.names), reader.plan.layout.count, reader.basis.size
+        shape = reader.plan.layout.rows, reader.plan.layout.count, reader.basis.size
         self.sums, self._energies = buffers.zeros(shape), [0.0] * workers
         self.normals = buffers.zeros((*shape, reader.basis.size)) if with_normals else None
 
@@ -135,7 +135,7 @@ def _judge_pixels(
 def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader) -> list[Chunk]:
     """Collective. Bᵀ of a map of these pixels counts each baseline's samples in them."""
     layout = reader.plan.layout
-    touched = buffers.zeros((len(reader.names), layout.count))
+    touched = buffers.zeros((layout.rows, layout.count))
     projection.subtract_map(pixels[..., None], touched.reshape(-1))
     narrowed = []
     for chunk in reader.chunks:

@@ -14,7 +14,7 @@ from madam.errors import InputError
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
-from madam.products.files import Target, new_file, updating, writing
+from madam.products.files import Target, new_file, writing
 from madam.products.record import Record
 from madam.solve.destriping import solve_resumably
 from madam.solve.done_marks import DoneMarks
@@ -25,8 +25,6 @@ from madam.timelines.layout import even_cuts
 from madam.timelines.plan import Plan, make_plan, second_length
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
-
-AT_ONCE = 1 << 18  # baselines
 
 
 def _first_destriping(
@@ -51,7 +49,7 @@ def _first_destriping(
             return Record()
         amplitudes, record = solve_resumably(timelines, equation, sums, label, folder, settings, team, log)
         with team.together():
-            file.write_own(own.layout, amplitudes, path, skip=first)
+            file.write_own(own.layout, own.layout.amplitudes_in(amplitudes), path)
         return record
 
     if not (settings.checkpoint and team.on_root(path.exists)):
@@ -86,23 +84,23 @@ def _cleaned(timelines: Timelines, plan: Plan, amplitudes: Amplitudes) -> Timeli
 
 def _write_total(short_path: Path, short: Plan, long_values: np.ndarray, long: Plan, team: Team) -> Path:
     """A copy of the short baselines' file, with this rank's long ones added to those that they hold."""
-    path, grid, layout = short_path.with_name("split-total.fits"), short.layout.grid, long.layout
-    file, names = open_stored(short_path, short, team), layout.groups[0].names
-    first, last = (grid.holding(sample) for sample in long.sample_range)
+    path, grid = short_path.with_name("split-total.fits"), short.layout.grid
+    first_values, second_values = stored_amplitudes(short_path, short, team), long.layout.amplitudes_in(long_values)
 
     def copy() -> None:
         with writing(path):
             shutil.copyfile(short_path, path)
 
+    def total(row: int, first: int, last: int) -> np.ndarray:
+        parents = long.layout.grid.holding_each(grid.edges(first, last)[:-1])
+        values = first_values(row, first, last)
+        values[:, 0] += second_values(row, parents[0], parents[-1] + 1)[parents - parents[0], 0]
+        return values
+
     team.on_root(copy)
-    with team.together(), updating(path, path) as descriptor:
-        for start in range(first, last, AT_ONCE):
-            stop = min(start + AT_ONCE, last)
-            parents = layout.grid.holding_each(grid.edges(start, stop)[:-1]) - layout.first
-            for name, added in zip(names, long_values.reshape(len(names), layout.count), strict=True):
-                total = file.read(0, name, start, stop)
-                total[:, 0] += added[parents]
-                file.write(descriptor, 0, name, start, total)
+    file, (start, stop) = open_stored(path, short, team), long.sample_range
+    with team.together():
+        file.write_own(replace(short.layout, first=grid.holding(start), last=grid.holding(stop)), total, path)
     return path
 
 

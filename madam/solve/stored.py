@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from madam.destripe.baselines import Amplitudes
 from madam.parallel.team import Team
 from madam.products import baseline_file
@@ -20,5 +22,9 @@ def open_stored(path: Path, plan: Plan, team: Team) -> BaselineFile:
 def stored_amplitudes(path: Path, plan: Plan, team: Team) -> Amplitudes:
     """Collective."""
     file, layout = open_stored(path, plan, team), plan.layout
-    names, origin = layout.groups[layout.group].names, layout.offset - layout.first
-    return lambda detector, first, last: file.read(layout.group, names[detector], origin + first, origin + last)
+
+    def amplitudes(detector: int, first: int, last: int) -> np.ndarray:
+        part, at = layout.part_at(first), file.position(layout, first)
+        return file.read(part.group, part.names[detector], at, at + last - first)
+
+    return amplitudes

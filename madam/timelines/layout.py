@@ -1,13 +1,15 @@
 """Which baselines each rank holds."""
 
+import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from madam.destripe.baselines import BaselineGrid
+from madam.destripe.baselines import Amplitudes, BaselineGrid
 from madam.parallel.team import Team
+from madam.timelines.observations import ObservationGroup
 
 SNAP = 0.02  # of a rank's share: the imbalance worth taking to keep a period on one rank
 
@@ -21,16 +23,27 @@ class DetectorGroup:
 
 
 @dataclass(frozen=True)
+class Part:
+    """Where a group lies in a rank's timeline."""
+
+    group: int
+    names: dict[int, str]  # by row
+    first: int  # baselines in the layout's grid, of any rank
+    last: int
+
+
+@dataclass(frozen=True)
 class Layout:
-    """The ranks in `team` hold consecutive parts of one timeline, each for all of its detectors."""
+    """The ranks in `team` hold consecutive parts of one timeline, each for all of its rows."""
 
     grid: BaselineGrid  # on the source's own sample numbers
     first: int  # this rank's baselines in `grid`
     last: int
     team: Team
     bounds: np.ndarray  # each rank's first baseline in the whole timeline, and the end
-    groups: Sequence[DetectorGroup]  # of the whole run; several only if ranks bring different detectors
-    group: int  # this rank's
+    groups: Sequence[DetectorGroup]  # of the whole run; several only if ranks or observations differ in detectors
+    parts: Sequence[Part]  # of each group in this rank's timeline, in time order; some may be empty
+    rows: int
     origin: int = 0  # where the grid's sample 0 lies in the timeline
 
     @property
@@ -51,6 +64,22 @@ class Layout:
     def offset(self) -> int:
         return int(self.bounds[self.team.rank])
 
+    def part_at(self, baseline: int) -> Part:
+        return self.parts[bisect.bisect_right(self.parts, baseline, key=lambda part: part.last)]
+
+    def amplitudes_in(self, values: np.ndarray) -> Amplitudes:
+        """Those of this rank's flat vector."""
+        size = values.size // max(self.rows * self.count, 1)
+        rows = values.reshape(self.rows, self.count, size)
+        return lambda row, first, last: rows[row, first - self.first : last - self.first]
+
+    def own_runs(self, longest: int) -> Iterator[tuple[Part, int, int]]:
+        """This rank's baselines, as ranges within one part each."""
+        for part in self.parts:
+            end = min(part.last, self.last)
+            for first in range(max(part.first, self.first), end, longest):
+                yield part, first, min(first + longest, end)
+
 
 def even_cuts(grid: BaselineGrid, parts: int, snap: float) -> np.ndarray:
     """Baseline numbers that cut the samples into equal parts; at a period's start if within `snap` of a part."""
@@ -68,19 +97,31 @@ def even_cuts(grid: BaselineGrid, parts: int, snap: float) -> np.ndarray:
     return np.maximum.accumulate([*cuts, grid.count])
 
 
-def share_out(team: Team, names: Sequence[str], grid: BaselineGrid) -> Layout:
+def _names(group: ObservationGroup) -> dict[int, str]:
+    return {row: each.name for row, each in group.detectors.items()}
+
+
+def share_out(team: Team, groups: Sequence[ObservationGroup], grid: BaselineGrid) -> Layout:
     """Equal numbers of samples, for data that every rank can read."""
     edges, limits = grid.period_edges, even_cuts(grid, team.size, SNAP)
-    first, last = limits[team.rank : team.rank + 2]
-    return Layout(grid, int(first), int(last), team, limits, [DetectorGroup(tuple(names), edges)], 0)
+    first, last = limits[team.rank : team.rank + 2].tolist()
+    described, parts = [], []
+    for number, group in enumerate(groups):
+        low, high = edges.searchsorted(np.clip([group.start, group.stop], edges[0], edges[-1]))
+        names = _names(group)
+        described.append(DetectorGroup(tuple(names.values()), edges[low : high + 1]))
+        parts.append(Part(number, names, *grid.period_firsts[[low, high]].tolist()))
+    rows = 1 + max(max(part.names, default=-1) for part in parts)
+    return Layout(grid, first, last, team, limits, described, parts, rows)
 
 
-def keep_in_place(team: Team, names: Sequence[str], grid: BaselineGrid) -> Layout:
+def keep_in_place(team: Team, groups: Sequence[ObservationGroup], grid: BaselineGrid) -> Layout:
     """For data that ranks bring themselves. Those with the same detectors form a timeline, in rank order."""
-    peers = team.split(tuple(names))
+    (names,) = map(_names, groups)
+    peers = team.split(tuple(names.values()))
     sizes, counts = zip(*peers.gather((np.diff(grid.period_edges), grid.count)), strict=True)
-    own = DetectorGroup(tuple(names), np.cumsum([0, *itertools.chain(*sizes)]))
-    groups = [each for each in team.gather(own if peers.rank == 0 else None) if each]
+    own = DetectorGroup(tuple(names.values()), np.cumsum([0, *itertools.chain(*sizes)]))
+    everyones = [each for each in team.gather(own if peers.rank == 0 else None) if each]
     origin = sum(int(each.sum()) for each in sizes[: peers.rank])
-    position = [each.names for each in groups].index(own.names)
-    return Layout(grid, 0, grid.count, peers, np.cumsum([0, *counts]), groups, position, origin)
+    part = Part([each.names for each in everyones].index(own.names), names, 0, grid.count)
+    return Layout(grid, 0, grid.count, peers, np.cumsum([0, *counts]), everyones, [part], len(names), origin)

@@ -1,7 +1,7 @@
 """How a data set is cut: into baselines, among ranks, and into chunks for each thread."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,21 +55,28 @@ class Plan:
     length: int | None  # of a baseline; None for whole periods
     basis: Basis
     weights: Sequence[weighting.Weights]
-    mates: Sequence[Sequence[int]]
+    mates: Mapping[int, weighting.Mates]  # by group
     whole_baselines: bool  # never spread one over several chunks
 
     @property
     def sample_range(self) -> tuple[int, int]:
         return self.layout.grid.start_of(self.layout.first), self.layout.grid.start_of(self.layout.last)
 
+    def mates_of(self, detector: int, baseline: int) -> list[int]:
+        """The other rows of its horn that are in use there."""
+        horn = self.mates[self.layout.part_at(baseline).group].get(detector, ())
+        sample = np.array(self.layout.grid.start_of(baseline))
+        return [mate for mate in horn if mate != detector and self.weights[mate].at(sample) > 0]
+
     def _windows(self) -> Iterator[tuple[int, int]]:
-        """Runs of baselines within which no weight changes."""
+        """Runs of baselines within which no weight changes, and no row's detector."""
         grid, first = self.layout.grid, self.layout.first
         changes = np.unique(
             np.concatenate([[0], *(each.starts[1:][np.diff(each.values) != 0] for each in self.weights)])
         )
-        cuts = [grid.holding(sample) for sample in changes if sample > grid.period_edges[0]]
-        for end in [*(cut for cut in cuts if first < cut < self.layout.last), self.layout.last]:
+        cuts = {grid.holding(sample) for sample in changes if sample > grid.period_edges[0]}
+        cuts |= {part.first for part in self.layout.parts}
+        for end in [*(cut for cut in sorted(cuts) if first < cut < self.layout.last), self.layout.last]:
             while first < end:
                 fitting = grid.holding(grid.start_of(first) + CHUNK_SAMPLES)
                 last = min(max(fitting, first + 1), first + CHUNK_BASELINES, end)
@@ -103,11 +110,13 @@ def make_plan(
 ) -> Plan:
     """Collective."""
     arrange = layouts.share_out if timelines.shared else layouts.keep_in_place
-    layout = arrange(team, [each.name for each in timelines.detectors], BaselineGrid(period_edges, length))
+    groups = timelines.observations.groups
+    layout = arrange(team, groups, BaselineGrid(period_edges, length))
     with team.together():
-        mates = weighting.horn_mates(timelines.detectors, settings, layout.all_names, log.warn)
-        weights = weighting.detector_weights(timelines.detectors, settings.mode_detweight, mates)
-    return Plan(layout, length, basis, weights, mates, whole_baselines=settings.good_baseline_fraction > 0)
+        mates = weighting.horn_mates(groups, settings, layout.all_names, log.warn)
+        weights = weighting.detector_weights(timelines, settings.mode_detweight, mates)
+    by_group = {part.group: own for part, own in zip(layout.parts, mates, strict=True)}
+    return Plan(layout, length, basis, weights, by_group, whole_baselines=settings.good_baseline_fraction > 0)
 
 
 def second_length(timelines: Timelines, plan: Plan, settings: Settings) -> int | None:

@@ -1,8 +1,6 @@
 """From a format's angles, pixels or attitude to flagged pixels and weights, with the detector's own properties."""
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,25 +10,26 @@ from madam.pointing.frames import IDENTITY, TO_GALACTIC
 from madam.pointing.satellite import Attitude
 from madam.timelines.dataset import Angles, Dataset, Detector, Pixels, UniformPlate
 from madam.timelines.flags import bad_samples, without
+from madam.timelines.focal_plane import opposite_pairs
 from madam.timelines.observations import Observations
 from madam.timelines.pixel_weights import Pointing, checked_pixels, joined_pointing, weighted_pointing
 
 COUNTED_AT_ONCE = 1 << 16  # samples
 
 
-def _opposite_pairs(detectors: Mapping[int, Detector]) -> set[tuple[int, int]]:
-    """Detectors on one line of sight whose angles are 90° apart."""
-    waiting: dict[tuple[str, float, float], list[int]] = defaultdict(list)
-    pairs = set()
-    for number, each in sorted(detectors.items()):
-        if each.sight and each.efficiency:
-            angle, efficiency = each.angle + 90 * (each.efficiency < 0), abs(each.efficiency)
-            partners = waiting[each.sight, efficiency, round((angle + 90) % 180, 8)]
-            if partners:
-                pairs.add((partners.pop(), number))
-            else:
-                waiting[each.sight, efficiency, round(angle % 180, 8)].append(number)
-    return pairs
+def _known_pairs(observations: Observations) -> dict[int, int]:
+    """By the second row of each, the first: rows that are an opposite pair wherever both are present."""
+    planes = [(present, opposite_pairs(dict(sorted(present.items())))) for _, present in observations.focal_planes()]
+    leaders, taken = {}, set[int]()
+    for first, second in (pair for _, pairs in planes for pair in pairs):
+        if taken.isdisjoint((first, second)):
+            leaders[second] = first
+            taken |= {first, second}
+    for present, pairs in planes:
+        together = {(leaders[row], row) for row in present if leaders.get(row) in present}
+        for _, second in together.difference(pairs):
+            del leaders[second]
+    return leaders
 
 
 def _require_colatitudes(theta: np.ndarray, origin: object, start: int) -> None:
@@ -61,18 +60,8 @@ class Pointer:
         self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
         self.recomputable = attitude is not None  # it is cheap enough to make again at every solver step
 
-        planes = [(present, _opposite_pairs(present)) for _, present in observations.focal_planes()]
-        unpaired = {
-            number for present, pairs in planes for number in present.keys() - {d for pair in pairs for d in pair}
-        }
-        partners = defaultdict(set)
-        for first, second in (pair for _, pairs in planes for pair in pairs):
-            partners[first].add(second)
-            partners[second].add(first)
-        steady = {number for number, others in partners.items() if len(others) == 1} - unpaired
-        # Known to share their pixels, with opposite q and u, wherever either is present.
-        self.opposite_pairs = sorted({pair for _, pairs in planes for pair in pairs if steady.issuperset(pair)})
-        self._leaders = {second: first for first, second in self.opposite_pairs}
+        self._leaders = _known_pairs(observations)
+        self.opposite_pairs = sorted((first, second) for second, first in self._leaders.items())
         self._nearly_empty: dict[tuple[int, int], bool] = {}
 
     def _from_angles(
@@ -135,10 +124,14 @@ class Pointer:
         return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
 
     def _across(self, detector: int, start: int, stop: int, nside: int, flagged: bool = True) -> Pointing:
-        if detector in self._leaders:  # exactly opposite, whatever the rounding
-            return self._across(self._leaders[detector], start, stop, nside, flagged).opposite()
-        spans = self._observations.spans(detector, start, stop)
-        return joined_pointing([self._within(*each, nside, flagged) for each in spans])
+        spans = []
+        for observation, place, first, last in self._observations.spans(detector, start, stop):
+            leader = self._observations.places(observation).get(self._leaders.get(detector, -1))
+            if place is None or leader is None:
+                spans.append(self._within(observation, place, first, last, nside, flagged))
+            else:  # exactly opposite, whatever the rounding
+                spans.append(self._within(observation, leader, first, last, nside, flagged).opposite())
+        return joined_pointing(spans)
 
     def _is_nearly_empty(self, detector: int, period: int) -> bool:
         start, stop = self._period_edges[period : period + 2].tolist()

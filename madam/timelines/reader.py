@@ -59,7 +59,6 @@ class Reader:
         A second destriping gives the `first_grid`, whose dropped baselines stay dropped.
         """
         self.plan, self.basis, self.nnz = plan, plan.basis, timelines.nnz
-        self.names = [each.name for each in timelines.detectors]
         self._settings, self._subchunk, self._first_grid = settings, subchunk, first_grid or plan.layout.grid
         self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
         low, self.nside = sorted((settings.nside_map, self.nside_cross))
@@ -81,9 +80,13 @@ class Reader:
         """The positions in `chunks` of each detector's."""
         found: dict[str, list[int]] = {}
         for index, chunk in enumerate(self.chunks):
-            for detector in chunk.detectors:
-                found.setdefault(self.names[detector], []).append(index)
+            for name in self.names_in(chunk):
+                found.setdefault(name, []).append(index)
         return found
+
+    def names_in(self, chunk: Chunk) -> list[str]:
+        names = self.plan.layout.part_at(chunk.first).names
+        return [names[detector] for detector in chunk.detectors]
 
     def shift_to(self, nside: int) -> int:
         """The bits to drop from the samples' pixel numbers."""
@@ -110,10 +113,9 @@ class Reader:
     ) -> np.ndarray:
         if not _all_finite(signal):
             pixels = without(pixels, ~np.isfinite(signal))
-        for mate in self.plan.mates[detector] if self._settings.flag_by_horn else ():
-            if mate != detector and self.plan.weights[mate].values.any():
-                lost = timelines.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
-                pixels = without(pixels, lost | ~np.isfinite(timelines.signal(mate, chunk.start, chunk.stop)))
+        for mate in self.plan.mates_of(detector, chunk.first) if self._settings.flag_by_horn else ():
+            lost = timelines.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
+            pixels = without(pixels, lost | ~np.isfinite(timelines.signal(mate, chunk.start, chunk.stop)))
         if self._subchunk:
             parts = _subchunks(self.plan.layout.grid.period_edges, self._settings.nsubchunk, chunk.start, chunk.stop)
             pixels = without(pixels, parts != self._subchunk)

@@ -10,6 +10,8 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.errors import InputError
 from madam.timelines.dataset import Detector
+from madam.timelines.observations import ObservationGroup
+from madam.timelines.timelines import Timelines
 
 # The letter that tells the two detectors of a horn apart: 19a, LFI27M, 0A_T, D0A-150.
 _ARM = re.compile(r"(.+?)[ABTMSab]([-_]\d+)?")
@@ -20,26 +22,33 @@ def horn_of(name: str) -> str:
     return f"{match[1]}*{match[2] or ''}" if match else ""
 
 
-def horn_mates(
-    detectors: Sequence[Detector], settings: Settings, everyone: Sequence[str], warn: Callable[[str], None]
-) -> list[list[int]]:
-    """For each detector, all those of its horn, itself included. `everyone` names all ranks' detectors."""
-    alone = [[d] for d in range(len(detectors))]
-    if settings.mode_detweight != 2 and not settings.flag_by_horn:
-        return alone
-    key = "flag_by_horn = T" if settings.flag_by_horn else "mode_detweight = 2"
-    horns = [each.horn or horn_of(each.name) for each in detectors]
+Mates = dict[int, list[int]]  # by row: all rows of its horn, itself included; only where there are several
+
+
+def _mates(group: ObservationGroup, elsewhere: Sequence[str], key: str) -> Mates:
     members = defaultdict(list)
-    for detector, horn in enumerate(horns):
-        members[horn].append(detector)
+    for row, each in group.detectors.items():
+        members[each.horn or horn_of(each.name)].append(row)
     members.pop("", None)
-    for name in sorted(set(everyone) - {each.name for each in detectors}):
+    for name in elsewhere:
         if horn_of(name) in members:
             raise InputError(
                 f"{key} needs both detectors of a horn on the same rank, and {name!r} is apart. Keep them together."
             )
-    mates = [members.get(horn, own) for horn, own in zip(horns, alone, strict=True)]
-    if mates == alone and alone:
+    return {row: rows for rows in members.values() if len(rows) > 1 for row in rows}
+
+
+def horn_mates(
+    groups: Sequence[ObservationGroup], settings: Settings, everyone: Sequence[str], warn: Callable[[str], None]
+) -> list[Mates]:
+    """For each group; empty unless the settings need them. `everyone` names all ranks' detectors."""
+    if settings.mode_detweight != 2 and not settings.flag_by_horn:
+        return [{} for _ in groups]
+    key = "flag_by_horn = T" if settings.flag_by_horn else "mode_detweight = 2"
+    own = {each.name for group in groups for each in group.detectors.values()}
+    elsewhere = sorted(set(everyone) - own)
+    mates = [_mates(group, elsewhere, key) for group in groups]
+    if own and not any(mates):
         warn(
             f"{key} has no effect: no two detectors share a horn. A horn is one point_ID, or two names that differ "
             "in a last letter A/B, a/b, T/B or M/S."
@@ -58,17 +67,38 @@ class Weights:
         return self.values[np.searchsorted(self.starts, samples, "right") - 1]
 
 
-def detector_weights(detectors: Sequence[Detector], mode: int, mates: Sequence[Sequence[int]]) -> list[Weights]:
-    variances = [
-        Weights(np.array([n.start for n in each.noise]), np.array([n.sigma**2 for n in each.noise], float))
-        for each in detectors
+def _variances(detector: Detector) -> Weights:
+    starts, sigmas = zip(*((each.start, each.sigma) for each in detector.noise), strict=True)
+    return Weights(np.array(starts), np.square(sigmas, dtype=float))
+
+
+def _mean_of_horn(own: Weights, horn: Sequence[Weights]) -> Weights:
+    starts = np.unique(np.concatenate([each.starts for each in horn]))
+    members, used = np.array([each.at(starts) for each in horn]), np.isfinite(own.at(starts))
+    counted = np.isfinite(members) | ~used  # a skipped mate does not count
+    return Weights(starts, np.mean(members, axis=0, where=counted))
+
+
+def _horn_variances(groups: Sequence[ObservationGroup], mates: Sequence[Mates], rows: int) -> list[Weights]:
+    found: list[list[Weights]] = [[] for _ in range(rows)]
+    for group, horns in zip(groups, mates, strict=True):
+        own = {row: _variances(each) for row, each in group.detectors.items()}
+        absent = Weights(np.array([group.start]), np.array([np.inf]))
+        for row, parts in enumerate(found):
+            horn = [own[mate] for mate in horns.get(row, ())]
+            parts.append(_mean_of_horn(own[row], horn) if horn else own.get(row, absent))
+    return [
+        Weights(np.concatenate([each.starts for each in parts]), np.concatenate([each.values for each in parts]))
+        for parts in found
     ]
-    result = []
-    for detector, own in enumerate(variances):
-        group = [variances[mate] for mate in mates[detector]] if mode == 2 else [own]
-        starts = np.unique(np.concatenate([each.starts for each in group]))
-        members, used = np.array([each.at(starts) for each in group]), np.isfinite(own.at(starts))
-        counted = np.isfinite(members) | ~used  # a skipped mate does not count
-        variance = np.mean(members, axis=0, where=counted)
-        result.append(Weights(starts, used.astype(float) if mode == 1 else 1 / variance))
-    return result
+
+
+def detector_weights(timelines: Timelines, mode: int, mates: Sequence[Mates]) -> list[Weights]:
+    """For each row, by `mode_detweight`."""
+    if mode == 2:
+        variances = _horn_variances(timelines.observations.groups, mates, len(timelines.detectors))
+    else:
+        variances = [_variances(each) for each in timelines.detectors]
+    return [
+        Weights(each.starts, 1.0 * np.isfinite(each.values) if mode == 1 else 1 / each.values) for each in variances
+    ]
