@@ -56,7 +56,8 @@ def _warnings(timelines: Timelines, outputs: Outputs, settings: Settings, team: 
             yield f"{key} has no effect without an output that is destriped."
     if settings.rm_monopole and timelines.nnz == 2:
         yield "rm_monopole has no effect on a map of Q and U alone."
-    if settings.bin_subsets and timelines.shared and timelines.breaks and any(each.spans for each in settings.survey):
+    unseen_gaps = timelines.shared and timelines.breaks and not timelines.has_time_stamps
+    if settings.bin_subsets and unseen_gaps and any(each.spans for each in settings.survey):
         yield "The files have gaps in time. survey counts samples over fsample, as if there were none."
     sigmas = [noise.sigma for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf]
     if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
@@ -108,7 +109,7 @@ def check_run(
 ) -> CheckedRun:
     """Collective. A run that does not fit this rank's `share` of its node is refused; None skips that check."""
     log.say(f"madam {VERSION} on {team.size} ranks of {team.workers.count} threads")
-    for note in settings.notes:
+    for note in (*settings.notes, *timelines.description.notes):
         log.say(f"Note: {note}")
     for warning in _warnings(timelines, outputs, settings, team):
         log.warn(warning)

@@ -1,7 +1,7 @@
 """Noise models from libmadam's arrays: detector weights, and total PSDs that may change with time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,46 +9,18 @@ from madam.config.keys import Settings
 from madam.errors import InputError
 from madam.formats.numeric import numbers
 from madam.formats.spectrum_file import read_spectra
-from madam.noise import measured
-from madam.noise.spectra import ExcessSpectrum, Spectrum, extrapolate
+from madam.noise.tables import Psd, split
 from madam.timelines.dataset import Detector, Noise
 
-# Where a PSD is no higher than its white level, the correlated part is taken as this fraction of it.
-RADIOMETER_MARGIN = 1e-6
-BOLOMETER_MARGIN = 1e-3
-
 Warn = Callable[[str, str], None]  # the kind of warning, of which one is shown, and its text
-
-
-class _Psd(NamedTuple):
-    white_level: float
-    correlated: Spectrum
-
-
-def _split(frequencies: np.ndarray, totals: np.ndarray, settings: Settings) -> _Psd:
-    """Into the white level and the rest. The table's frequencies and values are positive."""
-    assert settings.fsample
-    nyquist = settings.fsample / 2
-    if settings.radiometers:
-        white_level = float(extrapolate(np.array(nyquist), frequencies, totals))
-        given = ExcessSpectrum(frequencies, totals, white_level, RADIOMETER_MARGIN)
-    else:
-        without_high_pass = np.where(np.arange(totals.size) < totals.argmax(), totals.max(), totals)
-        band = np.linspace(min(1, nyquist), min(10, nyquist), 1000)
-        white_level = float(extrapolate(band, frequencies, without_high_pass).min())
-        given = ExcessSpectrum(frequencies, without_high_pass, white_level, BOLOMETER_MARGIN)
-    if measured.falls_smoothly(frequencies, totals, white_level):
-        return _Psd(white_level, given)
-    top = max(int(np.searchsorted(frequencies, nyquist if settings.radiometers else min(10, nyquist))) + 1, 2)
-    spectrum = measured.smoothed(frequencies[:top], totals[:top], given)
-    return _Psd(spectrum.white_level if measured.scatters(totals[:top]) else white_level, spectrum)
 
 
 class _Tables:
     """The four arrays that hold every detector's PSDs. A table is judged only when a period takes it."""
 
     def __init__(self, settings: Settings, names: Sequence[str], psds: Sequence[Any], warn: Warn) -> None:
-        self._settings, self._names, self._doubt = settings, names, warn
+        assert settings.fsample
+        self._sampling, self._names, self._doubt = (settings.fsample, settings.radiometers), names, warn
         labels = ("npsd", "psdstarts", "psdfreqs", "psdvals")
         counts, self._starts, frequencies, values = map(numbers, labels, psds)
         counts = _one_each("npsd", counts, names, warn)
@@ -69,7 +41,7 @@ class _Tables:
         if not (np.all(np.diff(self._frequencies, prepend=0) > 0) and np.isfinite(self._frequencies).all()):
             raise InputError("psdfreqs must be finite frequencies that rise from zero or above.")
         self._rows, self._columns = values[: total * frequencies.size].reshape(total, frequencies.size), used
-        self._split: dict[bytes, _Psd | None] = {}  # equal PSDs share one filter
+        self._split: dict[bytes, Psd | None] = {}  # equal PSDs share one filter
 
     def rows_at(self, detector: int, times: np.ndarray) -> np.ndarray:
         """The PSD that starts last at or before each time, in whatever order they are listed."""
@@ -82,14 +54,14 @@ class _Tables:
         order = np.argsort(starts, kind="stable")
         return first + order[np.maximum(np.searchsorted(starts[order], times, "right") - 1, 0)]
 
-    def psd(self, name: str, row: int) -> _Psd | None:
+    def psd(self, name: str, row: int) -> Psd | None:
         """None for a PSD without any power."""
         totals = self._rows[row, self._columns].astype(float)
         if (key := totals.tobytes()) not in self._split:
             usable = (totals > 0) & (totals < np.inf)
             if not np.all(usable | (totals == 0)) and usable.any():
                 self._doubt("values", f"Detector {name!r} has negative or non-finite PSD values. They are left out.")
-            psd = _split(self._frequencies[usable], totals[usable], self._settings) if usable.any() else None
+            psd = split(self._frequencies[usable], totals[usable], *self._sampling) if usable.any() else None
             self._split[key] = psd
         return self._split[key]
 

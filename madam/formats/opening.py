@@ -7,10 +7,16 @@ from madam.errors import InputError, Problems
 from madam.formats.period_table import read_periods
 from madam.parallel.team import Team
 from madam.timelines.dataset import Dataset
+from madam.timelines.scan import scan
 from madam.timelines.timelines import Timelines, assemble
 
 # By `dataset.format`: a module with a collective `open_dataset(team, settings)`. It is imported only when used.
-FORMATS = {"tables": "madam.formats.tables.dataset"}
+FORMATS = {
+    "tables": "madam.formats.tables.dataset",
+    "planck": "madam.formats.planck.dataset",
+    "toast": "madam.formats.toast.dataset",
+    "litebird_sim": "madam.formats.litebird.dataset",
+}
 
 
 def _open_dataset(team: Team, settings: Settings) -> Dataset:
@@ -27,7 +33,7 @@ def _open_dataset(team: Team, settings: Settings) -> Dataset:
 
 
 def open_timelines(team: Team, settings: Settings) -> Timelines:
-    """Collective. Reads headers only, and raises one error that names every problem."""
+    """Collective. Reads only headers and time stamps, and raises one error that names every problem."""
     problems, period_sizes = Problems(), None
     with problems.collect():
         dataset = _open_dataset(team, settings)
@@ -35,5 +41,6 @@ def open_timelines(team: Team, settings: Settings) -> Timelines:
         with problems.collect():
             period_sizes = team.on_root(lambda: read_periods(table))
     problems.raise_any()
+    found = scan(dataset, team)
     with team.together():
-        return assemble(dataset, settings, period_sizes)
+        return assemble(dataset, settings, period_sizes, found)

@@ -38,6 +38,20 @@ class KneeSpectrum(Spectrum):
         return self.white_level * (np.maximum(frequencies, self.fmin) / self.fknee) ** self.slope
 
 
+@dataclass(frozen=True)
+class LevellingSpectrum(Spectrum):
+    """The total is white_level · (fᵃ + fkneeᵃ) / (fᵃ + fminᵃ), with a = −slope, as in TOAST and litebird_sim."""
+
+    white_level: float
+    fknee: float  # above fmin
+    slope: float
+    fmin: float
+
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        floor = (self.fmin / self.fknee) ** -self.slope
+        return self.white_level * (1 - floor) / ((frequencies / self.fknee) ** -self.slope + floor)
+
+
 @dataclass(frozen=True, eq=False)
 class TabulatedSpectrum(Spectrum):
     """Positive values at increasing positive frequencies: log-log between them, flat past the ends."""

@@ -1,8 +1,11 @@
 """Coordinate systems and rotations. Quaternions are (x, y, z, w), and rotate vectors actively."""
 
+import math
+
 import numpy as np
 
 from madam.kernels.compiled import inline
+from madam.pointing.elementary import quarter_turns
 
 Quaternion = tuple[float, float, float, float]
 FRAME_NAMES = {"E": "ecliptic", "G": "Galactic", "C": "equatorial"}
@@ -34,6 +37,16 @@ def product(a: Quaternion, b: Quaternion) -> Quaternion:
     )
 
 
+@inline
+def arc(a: Quaternion, b: Quaternion) -> tuple[Quaternion, float]:
+    """(c, angle) such that a cos(angle) + c sin(angle) is b or −b, which is the same rotation."""
+    along = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+    x, y, z, w = b[0] - along * a[0], b[1] - along * a[1], b[2] - along * a[2], b[3] - along * a[3]
+    length = math.sqrt(x * x + y * y + z * z + w * w)
+    scale = math.copysign(1 / max(length, 1e-30), along)
+    return (x * scale, y * scale, z * scale, w * scale), quarter_turns(length, abs(along)) * (math.pi / 2)
+
+
 def compose(*rotations: np.ndarray | Quaternion) -> np.ndarray:
     """The product of quaternions, or of arrays (..., 4) of them; the last acts first."""
     result = np.asarray(rotations[0])
@@ -47,3 +60,10 @@ def about(axis: int, angle: np.ndarray | float) -> np.ndarray:
     result = np.zeros((*np.shape(angle), 4))
     result[..., axis], result[..., 3] = np.sin(np.divide(angle, 2)), np.cos(np.divide(angle, 2))
     return result
+
+
+def euler_angles(quaternions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """theta, phi and psi of rotations (n, 4), which are Rz(phi) Ry(theta) Rz(psi)."""
+    x, y, z, w = quaternions.T
+    half_sum, half_difference = np.arctan2(z, w), np.arctan2(x, y)
+    return 2 * np.arctan2(np.hypot(x, y), np.hypot(z, w)), half_sum - half_difference, half_sum + half_difference

@@ -1,6 +1,7 @@
 """A half-wave plate at the angle β adds 2β to the polarisation angle, and so turns (q, u) by 4β."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,35 @@ def turn_uniformly(first_turns: float, turns_per_sample: float, start: int, q: n
 
 
 @kernel
-def turn_by_angles(angles: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
-    """In place. An angle that is not finite flags its sample."""
+def _of_angles(angles: np.ndarray, factor: float, cos: np.ndarray, sin: np.ndarray, bad: np.ndarray) -> None:
+    prefer_wide_vectors()
+    for i in range(angles.size):
+        good = abs(angles[i]) < 1e9
+        sin[i], cos[i] = sin_cos(factor * angles[i] if good else 0.0)
+        bad[i] = not good
+
+
+@kernel
+def _apply(cos: np.ndarray, sin: np.ndarray, bad: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
     prefer_wide_vectors()
     for i in range(q.size):
-        good = abs(angles[i]) < 1e9
-        pixels[i] = pixels[i] if good else -1
-        _turn(4 * angles[i] if good else 0.0, q, u, i)
+        q[i], u[i] = q[i] * cos[i] - u[i] * sin[i], q[i] * sin[i] + u[i] * cos[i]
+        pixels[i] = -1 if bad[i] else pixels[i]
+
+
+class Turns(NamedTuple):
+    """Of 4β at each sample, made once for all detectors."""
+
+    cos: np.ndarray
+    sin: np.ndarray
+    bad: np.ndarray  # where β is not finite
+
+    @classmethod
+    def of(cls, angles: np.ndarray, sense: int) -> "Turns":
+        turns = cls(np.empty(angles.size), np.empty(angles.size), np.empty(angles.size, bool))
+        _of_angles(np.require(angles, np.float64, ["C", "W", "A"]), 4.0 * sense, *turns)
+        return turns
+
+    def apply(self, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
+        """In place."""
+        _apply(*self, pixels, q, u)

@@ -11,8 +11,8 @@ import numpy as np
 
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import load16, load_wide_floats, splat16, store
-from madam.pointing.elementary import quarter_turns, small_sin_cos
-from madam.pointing.frames import IDENTITY, Quaternion, about, compose, product
+from madam.pointing.elementary import small_sin_cos
+from madam.pointing.frames import IDENTITY, Quaternion, about, arc, compose, product
 from madam.pointing.healpix import SPARE, empty_pointing, from_quaternion
 
 BLOCK = 1024  # samples made at a time, to stay in the L1 cache
@@ -29,16 +29,6 @@ def mount(boresight: float, phi_uv: float, theta_uv: float, psi_uv: float) -> Qu
 def _placed(attitude: np.ndarray, row: int, frame: Quaternion, detector: Quaternion) -> Quaternion:
     own = product((attitude[row, 0], attitude[row, 1], attitude[row, 2], attitude[row, 3]), detector)
     return own if frame[3] == 1 else product(frame, own)
-
-
-@inline
-def _arc(a: Quaternion, b: Quaternion) -> tuple[Quaternion, float]:
-    """(c, angle) such that a cos(angle) + c sin(angle) is b or −b, which is the same rotation."""
-    along = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
-    x, y, z, w = b[0] - along * a[0], b[1] - along * a[1], b[2] - along * a[2], b[3] - along * a[3]
-    length = math.sqrt(x * x + y * y + z * z + w * w)
-    scale = math.copysign(1 / max(length, 1e-30), along)
-    return (x * scale, y * scale, z * scale, w * scale), quarter_turns(length, abs(along)) * (math.pi / 2)
 
 
 @kernel
@@ -68,7 +58,7 @@ def _interpolate(
         while at < stop:
             while until <= at:
                 a, after = after, _placed(attitude, row + 1, frame, detector)
-                across, angle = _arc(a, after)
+                across, angle = arc(a, after)
                 origin = math.ceil((first_row + row - offset) / rate)
                 until = 1 << 62 if row == last_row else math.ceil((first_row + row + 1 - offset) / rate)
                 row += 1

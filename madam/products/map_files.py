@@ -81,7 +81,7 @@ def _columns(product: MapProduct, unit: str, weighted: bool, team: Team) -> list
 
 def _cards(product: MapProduct) -> list[Card]:
     cards: list[Card] = [("OBJTYPE", f"madam.{product.kind}", ""), ("POLAR", product.nnz > 1, "")]
-    cards += [("POLCCONV", "COSMO", ""), ("NDET", len(product.detectors), "Detectors")]
+    cards += [("NDET", len(product.detectors), "Detectors")]
     cards += [(f"DETNAM{k}", name, "") for k, name in enumerate(product.detectors[:99], 1)]
     return cards + ([("BAD_DATA", UNSEEN, "Unsolved pixels")] if product.sky.fill else [])
 

@@ -19,6 +19,7 @@ def provenance(timelines: Timelines, solves: Sequence[dict[str, Any]], settings:
         ("CREATOR", "madam-mapmaker", ""),
         ("VERSION", VERSION, ""),
         ("FSAMPLE", timelines.fsample, "Hz"),
+        ("POLCCONV", "IAU" if timelines.description.iau_maps else "COSMO", "The sign of U"),
     ]
     if coordinates := timelines.pointer.coordinates:
         cards.append(("COORDSYS", coordinates, "E ecliptic, G Galactic, C equatorial"))

@@ -84,7 +84,7 @@ def write_summary(
             "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             "converged": record.converged,
             "warnings": log.warnings,
-            "notes": list(settings.notes),
+            "notes": [*settings.notes, *timelines.description.notes],
             "versions": _versions(),
             "inputs": _inputs(timelines, plan, record, settings),
             "outputs": [each | {"path": os.path.relpath(each["path"], target.path.parent)} for each in record.files],

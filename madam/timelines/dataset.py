@@ -34,7 +34,7 @@ class Detector:
     noise: tuple[Noise, ...]  # in time order, the first from sample 0
     angle: float = 0.0  # degrees
     efficiency: float = 1.0  # 0 without polarisation; a negative one turns the detector by exactly 90°
-    mount: Quaternion | None = None  # from its frame to the attitude's, `angle` included
+    mount: Quaternion | None = None  # from its frame to the attitude's or the boresight's, `angle` included
     sight: str = ""  # equal for detectors whose pointing is read from the same place; empty where unknown
     horn: str = ""  # equal for the detectors of one horn; by default, their names decide
 
@@ -70,12 +70,15 @@ class Description:
     nnz: int  # map components: 1 or 3, or any number with `Pixels.weights`
     attitude: AttitudeTable | Attitude | None = None  # then each detector has a mount, and no pointing is read
     frame: str = ""  # of the pointing: "E", "G", "C", or empty where unknown
+    iau_angles: bool = False  # psi, the detectors' angles and the plate turn the other way; maps are still COSMO
+    iau_maps: bool = False  # U is to have IAU's sign
     unit: str = ""  # of the signal; empty where unknown
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     least_good: float = 0.0  # a detector's period with a smaller fraction of good samples is dropped
     files: frozenset[str] = frozenset()  # which no output may replace
     held_bytes: int = 0  # what one rank's reading holds beside the samples that it hands out
     summary: Mapping[str, object] = field(default_factory=dict)  # plain values that say what the input was
+    notes: Sequence[str] = ()  # what was decided for the user
     warnings: Sequence[str] = ()
 
 
@@ -130,7 +133,11 @@ class Dataset(ABC):
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal: ...
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles | Pixels:
-        raise NotImplementedError("only a format with an attitude may leave this out")
+        raise NotImplementedError("needed for detectors without a mount")
+
+    def boresight(self, observation: int, start: int, stop: int) -> np.ndarray:
+        """Quaternions (n, 4). One that is no rotation, such as NaN or zero, is a flag."""
+        raise NotImplementedError("needed for detectors with a mount, unless there is an attitude")
 
     def common_flags(self, observation: int, start: int, stop: int) -> Sequence[Flags]:
         """Those of all detectors."""
@@ -141,7 +148,11 @@ class Dataset(ABC):
         return None
 
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
-        """In seconds, if the samples have any."""
+        """In seconds, if the samples have any. A jump ends the period and the prior."""
+        return None
+
+    def manoeuvring(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        """bool (n,), if periods start with a manoeuvre. Half-rings then halve what follows it."""
         return None
 
     def signal_file(self, observation: int, detector: int) -> str | None:

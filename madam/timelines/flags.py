@@ -12,7 +12,7 @@ def bad_samples(flags: Iterable[Flags]) -> np.ndarray | None:
     bad = None
     for values, mask in flags:
         if mask == ANY_BIT:
-            own = values != 0
+            own = values if values.dtype == bool else values != 0
         else:
             unsigned = values.view(values.dtype.str.replace("i", "u").replace("b", "u"))
             own = (unsigned & (mask & np.iinfo(unsigned.dtype).max)) != 0

@@ -8,7 +8,8 @@ from madam.errors import InputError
 from madam.pointing import healpix, plate
 from madam.pointing.frames import IDENTITY, TO_GALACTIC
 from madam.pointing.satellite import Attitude
-from madam.timelines.dataset import Angles, Dataset, Detector, Pixels, UniformPlate
+from madam.timelines.common import Common, CommonReads
+from madam.timelines.dataset import Angles, Dataset, Detector, Flags, Pixels, UniformPlate
 from madam.timelines.flags import bad_samples, without
 from madam.timelines.focal_plane import opposite_pairs
 from madam.timelines.observations import Observations
@@ -58,11 +59,17 @@ class Pointer:
         self.coordinates = "G" if to_galactic else frame  # of the pixels
         # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
         self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
-        self.recomputable = attitude is not None  # it is cheap enough to make again at every solver step
+        self._common, self._iau_angles = CommonReads(dataset, self._rotation), dataset.description.iau_angles
+        # Pointing from quaternions is cheap enough to make again at every solver step.
+        self.recomputable = all(each.mount for _, present in observations.focal_planes() for each in present.values())
 
         self._leaders = _known_pairs(observations)
         self.opposite_pairs = sorted((first, second) for second, first in self._leaders.items())
         self._nearly_empty: dict[tuple[int, int], bool] = {}
+
+    def _in_cosmo(self, psi: np.ndarray, detector: Detector) -> tuple[np.ndarray, float]:
+        """psi and the detector's own angle, in radians."""
+        return (-psi, -math.radians(detector.angle)) if self._iau_angles else (psi, math.radians(detector.angle))
 
     def _from_angles(
         self, angles: Angles, bad: np.ndarray | None, detector: Detector, start: int, nside: int
@@ -70,9 +77,8 @@ class Pointer:
         theta = angles.theta if bad is None else np.where(bad, np.nan, angles.theta)  # flagged ones may be anything
         _require_colatitudes(theta, angles.origin, start)
         psi = angles.phi if angles.psi is None else angles.psi  # any will do without polarisation
-        return Pointing(
-            *healpix.from_angles(theta, angles.phi, psi, nside, math.radians(detector.angle), self._rotation)
-        )
+        psi, turn = self._in_cosmo(psi, detector)
+        return Pointing(*healpix.from_angles(theta, angles.phi, psi, nside, turn, self._rotation))
 
     def _from_pixels(self, given: Pixels, detector: Detector, start: int, nside: int) -> Pointing:
         pixels = checked_pixels(given.pixels, given.nside, nside, detector.name, start)
@@ -81,22 +87,25 @@ class Pointer:
         if given.psi is None:
             return Pointing(pixels)
         nowhere = np.zeros(pixels.size)
-        valid, q, u = healpix.from_angles(nowhere, nowhere, given.psi, 1, math.radians(detector.angle))
+        psi, turn = self._in_cosmo(given.psi, detector)
+        valid, q, u = healpix.from_angles(nowhere, nowhere, psi, 1, turn)
         return Pointing(without(pixels, valid < 0), q, u)
 
-    def _polarised(self, pointing: Pointing, efficiency: float, observation: int, start: int, stop: int) -> Pointing:
+    def _polarised(self, pointing: Pointing, efficiency: float, common: Common, start: int) -> Pointing:
         """Apply the plate and the efficiency, in place."""
         pixels, q, u, weights = pointing
         if self._nnz == 1 or q is None or u is None:
             return Pointing(pixels, weights=weights)
-        angles = self._dataset.plate(observation, start, stop)
-        if isinstance(angles, UniformPlate):
-            plate.turn_uniformly(angles.first_turns, angles.turns_per_sample, start, q, u)
-        elif angles is not None:
-            plate.turn_by_angles(np.require(angles, np.float64, ["C", "W"]), pixels, q, u)
+        turns = common.plate()
+        if isinstance(turns, UniformPlate):
+            plate.turn_uniformly(turns.first_turns, turns.turns_per_sample, start, q, u)
+        elif turns is not None:
+            turns.apply(pixels, q, u)
         if efficiency != 1:
             q *= np.float32(efficiency)
             u *= np.float32(efficiency)
+        if self._dataset.description.iau_maps:
+            np.negative(u, out=u)
         return pointing
 
     def _within(
@@ -106,21 +115,28 @@ class Pointer:
             weights = np.zeros((2, stop - start), np.float32) if self._nnz == 3 else ()
             return Pointing(np.full(stop - start, -1, np.int32), *weights)
         detector = self._observations.all[observation].detectors[place]
-        common = self._dataset.common_flags(observation, start, stop) if flagged else ()
-        if self._attitude and detector.mount:
+        common = self._common.at(observation, start, stop)
+        flags = common.flags() if flagged else []
+        if detector.mount and self._attitude:
             first = int(self._observations.edges[observation])
             pointing = Pointing(
                 *self._attitude.pointing(detector.mount, first + start, first + stop, nside, self._rotation)
             )
-            bad = bad_samples(common)
+            bad = bad_samples(flags)
+        elif detector.mount:
+            boresight = common.boresight()
+            pointing, bad = (
+                Pointing(*boresight.pointing(detector.mount, nside)),
+                bad_samples([*flags, Flags(boresight.bad)]),
+            )
         else:
             given = self._dataset.pointing(observation, place, start, stop)
-            bad = bad_samples([*common, *given.flags])
+            bad = bad_samples([*flags, *given.flags])
             if isinstance(given, Angles):
                 pointing = self._from_angles(given, bad, detector, start, nside)
             else:
                 pointing = self._from_pixels(given, detector, start, nside)
-        pointing = self._polarised(pointing, detector.efficiency, observation, start, stop)
+        pointing = self._polarised(pointing, detector.efficiency, common, start)
         return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
 
     def _across(self, detector: int, start: int, stop: int, nside: int, flagged: bool = True) -> Pointing:

@@ -30,12 +30,17 @@ def _all_finite(signal: np.ndarray) -> bool:
     return not bad
 
 
-def _subchunks(period_edges: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
-    """1..parts for each sample. The last part of a period takes what is left."""
+def _subchunks(period_edges: np.ndarray, manoeuvres: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
+    """1..parts for each sample, or 0 within a manoeuvre. The last part of a period takes what is left."""
     samples = np.arange(start, stop)
     period = np.searchsorted(period_edges, samples, "right") - 1
-    size = (period_edges[period + 1] - period_edges[period]) // parts
-    return np.where(size > 0, np.minimum((samples - period_edges[period]) // np.maximum(size, 1) + 1, parts), parts)
+    first, end = period_edges[period], period_edges[period + 1]
+    if manoeuvres.size:
+        latest = np.searchsorted(manoeuvres[:, 0], first, "right") - 1
+        first = np.where(latest >= 0, np.clip(manoeuvres[latest, 1], first, end), first)
+    size = (end - first) // parts
+    found = np.where(size > 0, np.minimum((samples - first) // np.maximum(size, 1) + 1, parts), parts)
+    return np.where(samples < first, 0, found)
 
 
 class Reader:
@@ -117,7 +122,8 @@ class Reader:
             lost = timelines.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
             pixels = without(pixels, lost | ~np.isfinite(timelines.signal(mate, chunk.start, chunk.stop)))
         if self._subchunk:
-            parts = _subchunks(self.plan.layout.grid.period_edges, self._settings.nsubchunk, chunk.start, chunk.stop)
+            edges = self.plan.layout.grid.period_edges
+            parts = _subchunks(edges, timelines.manoeuvres, self._settings.nsubchunk, chunk.start, chunk.stop)
             pixels = without(pixels, parts != self._subchunk)
         return pixels
 

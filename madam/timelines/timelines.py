@@ -15,6 +15,7 @@ from madam.timelines.flags import bad_samples
 from madam.timelines.observations import Observations, joined
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.pointing import Pointer
+from madam.timelines.scan import Findings
 from madam.timelines.selection import first_sum
 
 
@@ -29,6 +30,8 @@ class Timelines:
     period_edges: np.ndarray  # int64 (periods + 1,), strictly increasing from 0 to the sample count
     listed_period_edges: np.ndarray  # with the empty periods too, which start_time counts
     breaks: Sequence[int]  # samples that do not follow the one before in time; the prior stops there
+    manoeuvres: np.ndarray  # (n, 2): their first samples and ends
+    has_time_stamps: bool
     components: Sequence[str]  # those that make up the signal
     warnings: Sequence[str]
     first_sample: int = 0  # of this rank's own samples in all ranks'; the clock where there are no time stamps
@@ -103,25 +106,33 @@ def _listed_period_edges(description: Description, observations: Observations, c
     return np.concatenate([*(first + np.array(each.period_starts, np.int64) for first, each in own), [samples]])
 
 
-def assemble(dataset: Dataset, settings: Settings, period_sizes: Sequence[int] | None = None) -> Timelines:
-    """`period_sizes` come from `file_pntperiod`, and replace the format's own periods."""
+def assemble(
+    dataset: Dataset, settings: Settings, period_sizes: Sequence[int] | None = None, found: Findings | None = None
+) -> Timelines:
+    """`period_sizes` come from `file_pntperiod`, and replace the format's own periods.
+
+    Without a scan's findings, time may jump only where a period starts, as in libmadam.
+    """
     description, observations = dataset.description, Observations(dataset.description.observations)
-    samples, gaps = int(observations.edges[-1]), observations.gaps(description.fsample)
+    samples, manoeuvres = int(observations.edges[-1]), (found or Findings()).manoeuvres
+    stamped_gaps = found.gaps if found else None
+    gaps = observations.gaps(description.fsample) if stamped_gaps is None else stamped_gaps
     clock, warnings = attitudes.clock_for(description, observations, gaps)
     if period_sizes is None:
         listed = _listed_period_edges(description, observations, clock)
+        more = np.setdiff1d(np.array([0, *manoeuvres[:, 0], *(stamped_gaps or ())], np.int64), listed)
+        listed = np.sort(np.concatenate([listed, more if stamped_gaps is not None else more[:0]]))
     else:
         listed = edges_from_table(settings.file_pntperiod, period_sizes, samples)
     detectors = observations.detectors()
-    edges = np.union1d(np.append(listed, 0), [noise.start for each in detectors for noise in each.noise]).astype(
-        np.int64
-    )
+    changes = {0, *(stamped_gaps or ()), *(noise.start for each in detectors for noise in each.noise)}
+    edges = np.union1d(listed, np.fromiter(changes, np.int64)).astype(np.int64)
 
     attitude = description.attitude
     if isinstance(attitude, AttitudeTable):
         attitude = attitudes.from_table(attitude, clock, edges[[0, -1]] if period_sizes is None else edges)
     pointer = Pointer(dataset, observations, attitude, edges, settings.to_galactic)
-    breaks = sorted({*gaps, *time_jumps(dataset, observations.edges, edges)})
-    components = first_sum(settings, list(description.components))
-    warnings = [*description.warnings, *warnings]
-    return Timelines(dataset, observations, pointer, detectors, edges, listed, breaks, components, warnings)
+    breaks = sorted({*gaps, *(() if found else time_jumps(dataset, observations.edges, edges))})
+    components, warnings = first_sum(settings, list(description.components)), [*description.warnings, *warnings]
+    timing = edges, listed, breaks, manoeuvres, stamped_gaps is not None
+    return Timelines(dataset, observations, pointer, detectors, *timing, components, warnings)

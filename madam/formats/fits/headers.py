@@ -44,6 +44,7 @@ def _value(card: str) -> Any:
 class Header:
     def __init__(self, cards: Mapping[str, str], inherited: "Header | None") -> None:
         self._cards, self._inherited = cards, inherited
+        self.names_before: list[str] = []  # of the extensions before it, where it was searched for
 
     def get(self, key: str, default: Any = None) -> Any:
         value = _value(self._cards[key]) if key in self._cards else None
@@ -147,27 +148,12 @@ def _holds(raw: IO[bytes], file: IO[bytes], end: int) -> bool:
     return (length % BLOCK == 0 and end <= length <= 1100 * packed) or file.seek(end) == end
 
 
-def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
+@contextlib.contextmanager
+def _opened(path: Path | str) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The file as it is stored, and as FITS: the same, unless it is gzipped."""
     try:
         with open(path, "rb") as raw:
-            gzipped = raw.peek(2)[:2] == b"\x1f\x8b"
-            file: Any = gzip.GzipFile(fileobj=raw) if gzipped else raw
-            names = []
-            for number, (header, start, size) in enumerate(_hdus(file)):
-                names.append(str(header.get("EXTNAME", number)).strip())
-                if number != int(hdu) if hdu.isdecimal() else names[-1].lower() != hdu.lower():
-                    continue
-                if str(header.get("XTENSION")).strip() != "BINTABLE" or header.get("ZTABLE") or header.get("ZIMAGE"):
-                    raise InputError(
-                        f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; "
-                        "unpack fpack files first."
-                    )
-                if not _holds(raw, file, start + size):
-                    raise EOFError
-                table = Table(str(path), hdu, gzipped, start, header.count("NAXIS2"), header.count("NAXIS1"))
-                return table, header, _columns(header)
-            if not _holds(raw, file, start + size):
-                raise EOFError
+            yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw  # type: ignore[misc]
     except InputError:
         raise
     except EOFError:
@@ -176,8 +162,46 @@ def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
         raise InputError(f"{path} is not a readable FITS file: {error}. Copy or make it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {reason(error)}. Check the path.") from None
+
+
+def _table(path: Path | str, hdu: str, header: Header, start: int, gzipped: bool) -> tuple[Table, Header, list[Column]]:
+    if str(header.get("XTENSION")).strip() != "BINTABLE" or header.get("ZTABLE") or header.get("ZIMAGE"):
+        raise InputError(
+            f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; unpack fpack files first."
+        )
+    table = Table(str(path), hdu, gzipped, start, header.count("NAXIS2"), header.count("NAXIS1"))
+    return table, header, _columns(header)
+
+
+def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
+    with _opened(path) as (raw, file):
+        names, found = [], None
+        for number, (header, start, size) in enumerate(_hdus(file)):
+            names.append(str(header.get("EXTNAME", number)).strip())
+            end = start + size
+            if number == int(hdu) if hdu.isdecimal() else names[-1].lower() == hdu.lower():
+                header.names_before = names[1:-1]
+                found = _table(path, hdu, header, start, file is not raw)
+                break
+        if not _holds(raw, file, end):
+            raise EOFError
+    if found:
+        return found
     hint = f"It has {len(names) - 1} extensions, and the first is [1]." if hdu.isdecimal() else nearest(hdu, names[1:])
     raise InputError(f"{path} has no HDU [{hdu}]. {hint}")
+
+
+def all_tables(path: str) -> list[tuple[Table, Header, list[Column]]]:
+    """Of every extension, each under its name."""
+    with _opened(path) as (raw, file):
+        _, *extensions = hdus = list(_hdus(file))
+        _, start, size = hdus[-1]
+        if not _holds(raw, file, start + size) or (file is raw and os.path.getsize(path) % BLOCK):
+            raise EOFError
+        return [
+            _table(path, str(header.get("EXTNAME", number)).strip(), header, start, file is not raw)
+            for number, (header, start, _) in enumerate(extensions, 1)
+        ]
 
 
 def frame_in(table: Table, header: Header) -> str:

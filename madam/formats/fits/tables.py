@@ -3,45 +3,19 @@
 import os
 import threading
 import zlib
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from madam.config.text import reason
 from madam.errors import InputError
 from madam.formats.fits.headers import DTYPES, Column, Table
+from madam.formats.open_files import OpenFiles, Recent
 from madam.kernels.compiled import inline, kernel
 
-OPEN_FILES = 32  # per thread
 GZIP_CURSORS = 8192  # per thread; each holds about 50 kB, and going back means starting over
 WIDE_ROW = 1 << 18  # bytes; wider rows are read in part
 PIECE = 1 << 22
-
-
-class _Recent(OrderedDict):
-    def __init__(self, most: int) -> None:
-        super().__init__()
-        self._most = most
-
-    def use(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self:
-            self[key] = make()
-            if len(self) > self._most:
-                self.popitem(last=False)
-        self.move_to_end(key)
-        return self[key]
-
-
-class _Descriptor:
-    def __init__(self, path: str) -> None:
-        self.number = -1
-        self.number = os.open(path, os.O_RDONLY)
-
-    def __del__(self) -> None:
-        if self.number >= 0:
-            os.close(self.number)
 
 
 class _GzipCursor:
@@ -111,6 +85,27 @@ def _decode_doubles(words: np.ndarray, stride: int, out: np.ndarray) -> None:
         out[i] = np.uint64(np.uint64(high) << np.uint64(32) | np.uint64(low)).view(np.float64)
 
 
+@kernel
+def _decode_unaligned_floats(raw: np.ndarray, stride: int, out: np.ndarray) -> None:
+    for i in range(out.size):
+        at = np.uint64(i * stride)
+        high = np.uint32(raw[at]) << 24 | np.uint32(raw[at + np.uint64(1)]) << 16
+        out[i] = np.uint32(high | np.uint32(raw[at + np.uint64(2)]) << 8 | raw[at + np.uint64(3)]).view(np.float32)
+
+
+def _decode_flags(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat: int) -> np.ndarray:
+    """Integers with every bit kept. A value that is missing or no integer has all of them set."""
+    if column.code not in "BIJK" or column.scale != 1 or column.zero % 1:
+        values = _decode(raw, row_bytes, offset, column, repeat)
+        return np.where((np.abs(values) < 2**63) & (np.floor(values) == values), values, -1).astype(np.int64)
+    dtype = np.dtype(DTYPES[column.code])
+    stored = np.ndarray((raw.size // row_bytes, repeat), dtype, raw, offset, (row_bytes, dtype.itemsize))
+    if not column.zero and column.null is None:
+        return stored.astype(dtype.newbyteorder("=")).reshape(-1)
+    values = (stored.astype(np.int64).view(np.uint64) + np.uint64(int(column.zero) % 2**64)).view(np.int64)
+    return np.where(stored == column.null, -1, values).reshape(-1)
+
+
 def _decode(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat: int) -> np.ndarray:
     rows = raw.size // row_bytes
     if column.code in "ED" and repeat == 1 and row_bytes % 4 == offset % 4 == 0 and np.little_endian:
@@ -118,6 +113,9 @@ def _decode(raw: np.ndarray, row_bytes: int, offset: int, column: Column, repeat
         (_decode_floats if column.code == "E" else _decode_doubles)(
             raw[offset:].view(np.uint32), row_bytes // 4, values
         )
+    elif column.code == "E" and repeat == 1:  # as beside a byte of flags
+        values = np.empty(rows)
+        _decode_unaligned_floats(raw[offset:], row_bytes, values)
     else:
         dtype = np.dtype(DTYPES[column.code])
         stored = np.ndarray((rows, repeat), dtype, raw, offset, (row_bytes, dtype.itemsize))
@@ -136,17 +134,15 @@ class TableReader(threading.local):
     """Each thread keeps its own open files."""
 
     def __init__(self) -> None:
-        self._files, self._cursors = _Recent(OPEN_FILES), _Recent(GZIP_CURSORS)
+        self._files, self._cursors = OpenFiles(), Recent(GZIP_CURSORS)
 
     def _bytes(self, table: Table, start: int, size: int, lane: int, ends_table: bool) -> np.ndarray:
         try:
-            descriptor = self._files.use(table.path, lambda: _Descriptor(table.path)).number
             if not table.gzipped:
                 raw = np.empty(size, np.uint8)
-                if os.preadv(descriptor, [raw.data], table.start + start) < size:
-                    raise EOFError
+                self._files.fill(raw, table.path, table.start + start)
                 return raw
-            key = table.path, table.start, lane
+            descriptor, key = self._files.descriptor(table.path), (table.path, table.start, lane)
             cursor = self._cursors.use(key, _GzipCursor)
             data = cursor.read(
                 descriptor, table.start + start, size, table.row_bytes if table.row_bytes <= WIDE_ROW else 0
@@ -163,6 +159,13 @@ class TableReader(threading.local):
 
     def read(self, table: Table, columns: Sequence[Column], start: int, stop: int) -> list[np.ndarray]:
         """Values start..stop of columns with equal repeat counts, flattened and scaled, as float64."""
+        return self.read_with_flags(table, columns, (), start, stop)[0]
+
+    def read_with_flags(
+        self, table: Table, numbers: Sequence[Column], flags: Sequence[Column], start: int, stop: int
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The same, and the columns `flags` as integers."""
+        columns, decoders = [*numbers, *flags], [_decode] * len(numbers) + [_decode_flags] * len(flags)
         repeat, width = columns[0].repeat, table.row_bytes
         first, last = start // repeat, -(-stop // repeat)
         parts: list[list[np.ndarray]] = [[] for _ in columns]
@@ -173,13 +176,14 @@ class TableReader(threading.local):
             ends = row * repeat + high == table.rows * repeat
             if width <= WIDE_ROW:
                 raw = self._bytes(table, row * width, rows * width, -1, ends)
-            for found, column in zip(parts, columns, strict=True):
+            for found, column, decode in zip(parts, columns, decoders, strict=True):
                 if width <= WIDE_ROW:
-                    found.append(_decode(raw, width, column.offset, column, repeat)[low:high])
+                    found.append(decode(raw, width, column.offset, column, repeat)[low:high])
                 else:
                     size = np.dtype(DTYPES[column.code]).itemsize
                     raw = self._bytes(
                         table, row * width + column.offset + low * size, (high - low) * size, column.offset, ends
                     )
-                    found.append(_decode(raw, size, 0, column, 1))
-        return [each[0] if len(each) == 1 else np.concatenate(each) for each in parts]
+                    found.append(decode(raw, size, 0, column, 1))
+        values = [each[0] if len(each) == 1 else np.concatenate(each) for each in parts]
+        return values[: len(numbers)], values[len(numbers) :]

@@ -26,7 +26,7 @@ _RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec
 
 
 @kernel
-def _unseen_to_nan(values: np.ndarray) -> None:
+def unseen_to_nan(values: np.ndarray) -> None:
     for i in range(values.size):
         values[i] = np.nan if abs(values[i] - UNSEEN) < -1e-5 * UNSEEN else values[i]
 
@@ -47,7 +47,7 @@ class FileTable:
 
     def read(self, reader: TableReader, start: int, stop: int) -> tuple[list[np.ndarray], list[Flags]]:
         values = reader.read(self.table, self.columns + self.flags, start, stop)
-        _unseen_to_nan(values[0])
+        unseen_to_nan(values[0])
         return values[: len(self.columns)], [Flags(each) for each in values[len(self.columns) :]]
 
 
@@ -94,7 +94,7 @@ def _as_bytes(flags: Column) -> list[Column]:
     return [replace(flags, code="B", repeat=1, offset=flags.offset + k) for k in range(-(-flags.repeat // 8))]
 
 
-def _in_radians(table: Table, columns: list[Column], default_unit: str) -> list[Column]:
+def in_radians(table: Table, columns: list[Column], default_unit: str) -> list[Column]:
     scales = []
     for column in columns:
         unit = column.unit.lower() if column.unit.lower() not in ("", "none", "unknown") else default_unit
@@ -133,7 +133,7 @@ def open_table(name: FileName, angles: int, default_unit: str) -> FileTable:
             raise InputError(
                 f"{table}: the columns {columns[0].name!r} and {column.name!r} differ in length. Write them alike."
             )
-    columns = _in_radians(table, columns, default_unit) if angles else columns
+    columns = in_radians(table, columns, default_unit) if angles else columns
     frame = frame_in(table, header) if angles else ""
     return FileTable(
         table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path)), remark

@@ -1,47 +1,16 @@
 """The `dataset` section of a YAML file: detectors, and their files by pattern."""
 
-import fnmatch
-import functools
 import glob
-import os
-import re
-from collections.abc import Callable
-from pathlib import Path
 
 from madam.config import text, values
 from madam.config.sections import Section
 from madam.errors import InputError, Problems
 from madam.formats.fits.headers import split_hdu
+from madam.formats.patterns import Finder
 from madam.formats.tables.listing import DetectorInfo, FileName, Listing, Satellite, number_or_na
 
 _NOISE = ("sigma", "slope", "fknee", "fmin")
 _POSITION = ("phi_uv", "theta_uv", "psi_uv")
-
-
-def _natural(name: str) -> list[str | int]:
-    """Sorts 9 before 10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name))]
-
-
-def _expand(pattern: str, folders: list[Path], listing: Callable[[str], list[str]]) -> list[str]:
-    for base in map(glob.escape, map(str, folders)):
-        directory, name = os.path.split(os.path.join(base, os.path.expanduser(os.path.expandvars(pattern))))
-        fixed = max(re.split(r"\[.*?\]|[*?]", name), key=len)  # a quick first test, for folders of many detectors
-        found = [
-            os.path.join(each, match)
-            for each in (glob.glob(directory) if directory else [""])
-            for match in fnmatch.filter([entry for entry in listing(each) if fixed in entry and entry[0] != "."], name)
-        ]
-        if found:
-            return sorted(found, key=_natural)
-    return []
-
-
-def _listing(directory: str) -> list[str]:
-    try:
-        return os.listdir(directory or ".")
-    except (OSError, ValueError):
-        return []
 
 
 def read_dataset(content: dict) -> Listing:
@@ -50,7 +19,7 @@ def read_dataset(content: dict) -> Listing:
         "dataset",
         ("format", "fsample", "folder", "detectors", "pointing", "satellite", "components", "angle_unit"),
     )
-    folders, problems, listing = top.each("folder", Path, ["."]), Problems(), functools.cache(_listing)
+    finder, problems = Finder(top), Problems()
 
     def files(section: Section, columns: tuple[str, ...], **names: str) -> list[FileName]:
         found = []
@@ -58,7 +27,7 @@ def read_dataset(content: dict) -> Listing:
             pattern, hdu = split_hdu(pattern)
             for key, name in names.items():
                 pattern, hdu = pattern.replace(f"{{{key}}}", glob.escape(name)), hdu.replace(f"{{{key}}}", name)
-            matches = _expand(pattern, folders, listing)
+            matches = finder.matches(pattern)
             if not matches:
                 problems.add(f"{section.where('files')}: no file matches {pattern!r}. Check the pattern.")
             found += [FileName(match, hdu, columns) for match in matches]
@@ -100,7 +69,7 @@ def read_dataset(content: dict) -> Listing:
         section = Section(top.raw("satellite"), "dataset.satellite", ("file", "boresight_angle", "step", "start"))
         timing = section.get("step", values.seconds, 1.0), section.get("start", values.real, 0.0)
         name = section.get("file", str)
-        found = _expand(split_hdu(name)[0], folders, listing)
+        found = finder.matches(split_hdu(name)[0])
         file = FileName(found[0], split_hdu(name)[1]) if len(found) == 1 else FileName(*split_hdu(name))
         satellite = Satellite(file, section.get("boresight_angle", values.real), *timing, positions)
 

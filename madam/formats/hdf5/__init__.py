@@ -1,0 +1,1 @@
+"""HDF5 files: where their arrays lie, and bounded reads of them."""

@@ -1,0 +1,102 @@
+"""Opening an HDF5 file and describing its arrays, with one clear message for whatever is wrong."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from madam.config.text import nearest, reason
+from madam.errors import InputError
+
+FLAC_VERSION = 1
+
+
+def library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"These HDF5 files need {name}. Install it with: pip install 'madam-mapmaker[hdf5]'") from None
+
+
+@contextlib.contextmanager
+def reading(path: str, kind: str = "HDF5") -> Iterator[None]:
+    """h5py reports a damaged file, and our own code an unexpected one, with any of Python's usual errors."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, RuntimeError, EOFError) as error:
+        if isinstance(error, (FileNotFoundError, PermissionError, IsADirectoryError)):
+            raise InputError(f"Cannot read {path}: {reason(error)}. Every rank must be able to read it.") from None
+        if "signature not found" in str(error):
+            raise InputError(f"{path} is not an HDF5 file. Check dataset.files and dataset.format.") from None
+        raise InputError(f"{path} is truncated or damaged. Copy or make it again.") from None
+    except (KeyError, ValueError, TypeError, IndexError, AttributeError, ArithmeticError) as error:
+        detail = " ".join(str(error).split())[:200]
+        raise InputError(f"{path} is not laid out as {kind} files are ({detail}). Check dataset.format.") from None
+
+
+def open_file(path: str, **options: Any) -> Any:
+    # Locks fail on many cluster file systems, and a reader needs none.
+    return library("h5py").File(path, "r", locking=False, **options)
+
+
+def text_of(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def member(file: Any, name: str, remedy: str = "") -> Any:
+    if name not in file:
+        folder, _, last = name.rpartition("/")
+        others = list(file[folder or "/"]) if (folder or "/") in file else []
+        raise InputError(f"{file.file.filename} has no dataset {name!r}. {nearest(last, others)} {remedy}".strip())
+    return file[name]
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    """An array in a file."""
+
+    path: str
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    offset: int | None  # of its bytes in the file; None if they are in chunks or compressed
+    is_flac: bool = False
+
+
+def _flac_field(group: Any, path: str) -> Field:
+    version = group.attrs.get("flacarray_format_version")
+    if version is None:
+        raise InputError(
+            f"{path}: {group.name} is compressed in an older TOAST's own way. "
+            "Load it with TOAST, and save it again with SaveHDF5."
+        )
+    if int(version) > FLAC_VERSION:
+        raise InputError(
+            f"{path}: {group.name} has FLAC format {version}, and madam reads {FLAC_VERSION}. Upgrade madam."
+        )
+    library("flacarray")
+    starts = group["stream_starts"]
+    shape = (*starts.shape, int(starts.attrs["stream_size"]))
+    return Field(path, group.name, shape, np.dtype(text_of(group.attrs["dtype"])).str, None, is_flac=True)
+
+
+def find_field(file: Any, name: str, shape: tuple[int | None, ...], kinds: str = "fiu", remedy: str = "") -> Field:
+    """None in `shape` is any length. `kinds` are the NumPy kinds of number that it may hold."""
+    found, path = member(file, name, remedy), file.file.filename
+    if hasattr(found, "dtype"):
+        plain = not found.chunks and not found.external and not found.is_virtual
+        field = Field(path, found.name, found.shape or (), found.dtype.str, found.id.get_offset() if plain else None)
+    else:
+        field = _flac_field(found, path)
+    if len(field.shape) != len(shape) or any(b not in (a, None) for a, b in zip(field.shape, shape, strict=True)):
+        wanted = ", ".join("any" if each is None else str(each) for each in shape)
+        raise InputError(f"{path}: {name} has the shape {field.shape}, and should have ({wanted}). Write it again.")
+    if np.dtype(field.dtype).kind not in kinds:
+        wanted = "real numbers" if "f" in kinds else "integers"
+        raise InputError(f"{path}: {name} holds {np.dtype(field.dtype)}, and should hold {wanted}. Write it again.")
+    return field

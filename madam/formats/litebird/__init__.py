@@ -1,0 +1,1 @@
+"""The files of litebird_sim's write_observations: one for each observation and rank."""

@@ -1,0 +1,138 @@
+"""An operational day's two files: pairing them, and finding their tables."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from madam.config.text import nearest
+from madam.errors import InputError, Problems
+from madam.formats import units
+from madam.formats.fits.headers import Column, Header, Table, all_tables, frame_in
+from madam.formats.fits.tables import TableReader
+from madam.formats.planck.rimo import plain_name
+from madam.formats.shares import stamp
+from madam.formats.tables.columns import in_radians
+
+CLOCK = "OBT"
+TICK = "2^-16 s"
+
+
+@dataclass(frozen=True, slots=True)
+class Columns:
+    table: Table
+    values: tuple[Column, ...]
+    flags: tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class Day:
+    number: int
+    clock: Columns  # in seconds
+    signals: dict[str, Columns]  # by `plain_name`
+    pointings: dict[str, Columns]
+    frame: str
+    start_time: float
+    stamps: tuple[tuple[str, int, int], ...]
+
+    @property
+    def path(self) -> str:
+        return self.clock.table.path
+
+    @property
+    def samples(self) -> int:
+        return self.clock.table.rows
+
+
+def _by_day(paths: Sequence[str], key: str, problems: Problems) -> dict[int, str]:
+    found: dict[int, str] = {}
+    for path in paths:
+        match = re.search(r"OD[-_]?(\d+)", os.path.basename(path), re.IGNORECASE)
+        if not match:
+            problems.add(f"{path} has no day, such as OD0091, in its name. Keep the archive's names.")
+        elif (other := found.setdefault(int(match[1]), path)) != path:
+            problems.add(f"{other} and {path} are of the same day. Narrow {key} to one frequency, kind and release.")
+    return found
+
+
+def pair_files(signals: Sequence[str], pointings: Sequence[str]) -> list[tuple[int, str, str]]:
+    """In the order of the days. Pointing files without a signal are left out."""
+    problems = Problems()
+    own, theirs = _by_day(signals, "dataset.files", problems), _by_day(pointings, "dataset.pointing.files", problems)
+    for day in sorted(own.keys() - theirs.keys()):
+        problems.add(f"{own[day]} has no pointing file of day {day}. Add it, or leave the day out of dataset.files.")
+    problems.raise_any()
+    return [(day, own[day], theirs[day]) for day in sorted(own)]
+
+
+def _column(table: Table, columns: list[Column], name: str, codes: str, remedy: str) -> Column:
+    found = next((each for each in columns if each.name.upper() == name.upper()), None)
+    if found is None:
+        raise InputError(f"{table} has no column {name}. {nearest(name, [each.name for each in columns])} {remedy}")
+    if found.code not in codes or found.repeat != 1:
+        wanted = "real number" if "D" in codes else "integer"
+        raise InputError(f"{table}: {name} has the form {found.repeat}{found.code}, not one {wanted} a row. {remedy}")
+    return found
+
+
+_Tables = dict[str, tuple[Table, Header, list[Column]]]
+
+
+def _clock(path: str, tables: _Tables) -> Columns:
+    """Taken out of `tables`."""
+    remedy = "It is not laid out as the archive's timelines are: use format: tables."
+    if CLOCK.lower() not in tables:
+        raise InputError(f"{path} has no HDU {CLOCK}. {remedy}")
+    table, _, columns = tables.pop(CLOCK.lower())
+    time = _column(table, columns, CLOCK, "DK", remedy)
+    scale = units.seconds_in(time.unit or TICK)
+    if scale is None:
+        raise InputError(f"{table}: {CLOCK} has the unit {time.unit!r}, where {TICK}, s or ns is expected. Correct it.")
+    time = replace(time, scale=time.scale * scale, zero=time.zero * scale)
+    return Columns(table, (time,), (_column(table, columns, "FLAG", "BIJK", remedy),))
+
+
+def _signal(table: Table, columns: list[Column], names: Sequence[str], any_unit: bool) -> Columns:
+    if names[0].upper() != "RAW" and any(each.name.upper() == "RAW" for each in columns):
+        raise InputError(f"{table} holds RAW, uncalibrated samples. Give the SCI files.")
+    remedy = "dataset.columns names the signal's and the flags'."
+    signal = _column(table, columns, names[0], "ED", remedy)
+    if signal.unit and units.kelvins_in(signal.unit) != 1 and not any_unit:
+        raise InputError(
+            f"{table}: {signal.name} is in {signal.unit!r}, and the RIMO's noise in K_CMB. "
+            "Set unit_tod, and give each detector's sigma in that unit."
+        )
+    return Columns(table, (signal,), (_column(table, columns, names[1], "BIJK", remedy),))
+
+
+def _pointing(table: Table, columns: list[Column], names: Sequence[str]) -> Columns:
+    remedy = "Check that it is a PTG file; dataset.pointing.columns names the three angles."
+    return Columns(table, tuple(in_radians(table, [_column(table, columns, n, "ED", remedy) for n in names], "")), ())
+
+
+def _first_time(clock: Columns, reader: TableReader) -> float:
+    return float(reader.read(clock.table, clock.values, 0, 1)[0][0]) if clock.table.rows else 0.0
+
+
+def read_day(files: tuple[int, str, str], columns: Sequence[str], angles: Sequence[str], any_unit: bool) -> Day:
+    number, signal_path, pointing_path = files
+    own, theirs = ({plain_name(each[0].hdu): each for each in all_tables(path)} for path in files[1:])
+    clock, their_clock, reader = _clock(signal_path, own), _clock(pointing_path, theirs), TableReader()
+    signals = {name: _signal(table, every, columns, any_unit) for name, (table, _, every) in own.items()}
+    for name in signals.keys() - theirs.keys():
+        raise InputError(f"{pointing_path} has no HDU {signals[name].table.hdu}. Give that frequency's pointing files.")
+    pointings = {name: _pointing(theirs[name][0], theirs[name][2], angles) for name in signals}
+    for each in (their_clock, *signals.values(), *pointings.values()):
+        if each.table.rows != clock.table.rows:
+            raise InputError(
+                f"{each.table} has {each.table.rows} rows, and {clock.table} has {clock.table.rows}. "
+                "Use signal and pointing of the same frequency and day."
+            )
+    start, their_start = _first_time(clock, reader), _first_time(their_clock, reader)
+    if abs(start - their_start) > 1e-3:
+        raise InputError(
+            f"{signal_path} starts at {start:.3f} s of OBT, and {pointing_path} at {their_start:.3f}. "
+            "Use signal and pointing of the same frequency and day."
+        )
+    frame = next((frame_in(*theirs[name][:2]) for name in signals), "")
+    return Day(number, clock, signals, pointings, frame, start, (stamp(signal_path), stamp(pointing_path)))
