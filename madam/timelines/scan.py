@@ -38,39 +38,38 @@ class _Scanner:
             if end > origin:
                 yield number, max(start, origin) - origin, min(stop, end) - origin
 
-    def _times(self, start: int, stop: int) -> None:
+    def _times(self, start: int, stop: int) -> bool:
         parts = []
         for observation, first, last in self._spans(start, stop):
             stamps = self._dataset.time_stamps(observation, first, last)
             if stamps is None:
-                return
+                return False
             if not np.isfinite(stamps).all():
                 at = first + int(np.argmin(np.isfinite(stamps)))
                 raise InputError(
                     f"{self._observations[observation].name}: the time stamp of sample {at} is not finite. "
                     "Fill it in, and flag the sample."
                 )
-            parts.append(stamps)
+            parts.append(stamps.astype(float, copy=False))
         steps, step = np.diff(np.concatenate(parts)), 1 / self._dataset.description.fsample
         jumps = np.abs(steps - step) >= 0.5 * step
         self.steps += steps.size - jumps.sum(), jumps.sum(), steps.sum(where=~jumps)
         if self.steps[1] < AT_ONCE + self.steps[0]:  # otherwise they will be refused
             self.gaps.update(zip((start + 1 + np.flatnonzero(jumps)).tolist(), steps[jumps] - step, strict=True))
+        return True
 
-    def _manoeuvres(self, start: int, stop: int, opening: bool) -> None:
+    def _manoeuvres(self, start: int, stop: int, opening: bool) -> bool:
         read = (self._dataset.manoeuvring(*span) for span in self._spans(start, stop))
         if parts := [each for each in read if each is not None]:
             states = np.concatenate(parts)
             self.switches += [0] * bool(opening and states[0]) + (start + 1 + np.flatnonzero(np.diff(states))).tolist()
+        return bool(parts)
 
     def read(self, start: int, stop: int) -> None:
-        kind = type(self._dataset)
-        if kind.time_stamps is Dataset.time_stamps and kind.manoeuvring is Dataset.manoeuvring:
-            return  # a simulated survey may have 1e10 samples
         for first in range(start, stop, AT_ONCE):
             block = max(first - 1, 0), min(first + AT_ONCE, stop)
-            self._times(*block)
-            self._manoeuvres(*block, opening=first == 0)
+            if not self._times(*block) | self._manoeuvres(*block, opening=first == 0):
+                return  # the format has neither
 
 
 def _require_rate(steps: np.ndarray, dataset: Dataset) -> None:

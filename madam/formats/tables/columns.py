@@ -10,15 +10,17 @@ import numpy as np
 
 from madam.config.text import nearest
 from madam.errors import InputError
-from madam.formats.fits.headers import DTYPES, Column, Table, find_table, frame_in
+from madam.formats import units
+from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table, frame_in
 from madam.formats.fits.tables import TableReader
-from madam.formats.tables.listing import FileName
+from madam.formats.tables.listing import Common, FileName
 from madam.kernels.compiled import kernel
 from madam.pointing.healpix import UNSEEN
-from madam.timelines.dataset import Flags
+from madam.timelines.dataset import ANY_BIT, Flags
 
 ANGLES = ("THETA", "PHI", "PSI")
 _FLAGS = ("FLAG", "FLAGS")
+_FLAG_WORDS = ("FLAG", "FLG", "MASK", "QUAL", "BAD")
 _CLOCKS = ("TIME", "TIMES", "TIMESTAMP", "TIMESTAMPS", "OBT", "MJD", "UTC", "INDEX")
 _TIME_UNITS = ("s", "sec", "seconds", "ns", "d", "day", "days")
 _SIGNALS = ("SIGNAL", "TOD")
@@ -36,6 +38,7 @@ class FileTable:
     table: Table
     columns: tuple[Column, ...]
     flags: tuple[Column, ...]
+    flag_mask: int
     frame: str
     time: float | str | None  # TIME0
     modified: int
@@ -43,12 +46,23 @@ class FileTable:
 
     @property
     def samples(self) -> int:
-        return self.table.rows * self.columns[0].repeat
+        return self.table.rows * (self.columns + self.flags)[0].repeat
 
     def read(self, reader: TableReader, start: int, stop: int) -> tuple[list[np.ndarray], list[Flags]]:
-        values = reader.read(self.table, self.columns + self.flags, start, stop)
+        values, flags = reader.read_with_flags(self.table, self.columns, self.flags, start, stop)
         unseen_to_nan(values[0])
-        return values[: len(self.columns)], [Flags(each) for each in values[len(self.columns) :]]
+        return values, [Flags(each, self.flag_mask) for each in flags]
+
+    def read_flags(self, reader: TableReader, start: int, stop: int) -> list[Flags]:
+        flags = reader.read_with_flags(self.table, (), self.flags, start, stop)[1] if self.flags else ()
+        return [Flags(each, self.flag_mask) for each in flags]
+
+
+def _named(table: Table, columns: list[Column], name: str) -> Column:
+    found = next((each for each in columns if each.name.upper() == name.upper()), None)
+    if found is None:
+        raise InputError(f"{table} has no column {name!r}. {nearest(name, [each.name for each in columns])}")
+    return found
 
 
 def _pick(
@@ -58,11 +72,8 @@ def _pick(
     by_name = {each.name.upper(): each for each in reversed(columns)}
     if names and len(names) < count:
         raise InputError(f"{table}: {count} column names are needed, and {len(names)} given. Name theta, phi and psi.")
-    for name in names[:count]:
-        if name.upper() not in by_name:
-            raise InputError(f"{table} has no column {name!r}. {nearest(name, [each.name for each in columns])}")
     if names or (usual and by_name.keys() >= set(usual[:count])):
-        return [by_name[name.upper()] for name in (names or usual)[:count]]
+        return [_named(table, columns, name) for name in (names or usual)[:count]]
     skipped = _FLAGS + _CLOCKS + (() if usual else ANGLES)
     data = [each for each in columns if each.name.upper() not in skipped and each.unit.lower() not in _TIME_UNITS]
     if len(data) < count:
@@ -79,12 +90,25 @@ def _pick(
     return data[:count]
 
 
-def _remark(columns: list[Column], flags: list[Column], every: list[Column]) -> str:
-    unused = [each.name for each in every if each not in columns + flags]
+def _is_clock(column: Column) -> bool:
+    return column.name.upper() in _CLOCKS or column.unit.lower() in _TIME_UNITS
+
+
+def _remark(read: list[Column], every: list[Column], header: Header, common: Common | None) -> str:
+    if common is None and "OBT" in map(str.upper, header.names_before):
+        return (
+            "ignores the HDU OBT, with its clock and common flag, and takes any detector flag as bad. "
+            "For Planck's timelines, set format: planck in a YAML dataset section; else name them in dataset.common."
+        )
+    unused = [each for each in every if each not in read and each.name.upper() not in (common.names if common else ())]
     if not unused:
         return ""
-    note = f"reads {', '.join(each.name for each in columns + flags)}, and ignores {', '.join(unused)}."
-    return note + " Only a column named FLAG or FLAGS flags samples." * ("FLAG" in " ".join(unused).upper())
+    note = f"reads {', '.join(each.name for each in read)}, and ignores {', '.join(each.name for each in unused)}."
+    if any(word in each.name.upper() for each in unused for word in _FLAG_WORDS):
+        note += " Only a column named FLAG or FLAGS flags samples, or those that flag_column names in a YAML dataset."
+    if not (common and common.time_column) and any(_is_clock(each) and each.name.upper() != "INDEX" for each in unused):
+        note += " Gaps in time are found only from the column that dataset.common.time_column names."
+    return note
 
 
 def _as_bytes(flags: Column) -> list[Column]:
@@ -115,29 +139,66 @@ def in_radians(table: Table, columns: list[Column], default_unit: str) -> list[C
     ]
 
 
-def open_table(name: FileName, angles: int, default_unit: str) -> FileTable:
-    """A pointing file with that many angles, or with none, a TOD file."""
-    table, header, every = find_table(Path(name.path), name.hdu)
-    columns = _pick(table, every, name.columns, angles or 1, ANGLES if angles else ())
-    flags = [each for each in every if each.name.upper() in _FLAGS and each not in columns]
-    remark = _remark(columns, flags, every)
-    if columns[0].repeat == 1:
+def _flag_columns(name: FileName, table: Table, every: list[Column]) -> list[Column]:
+    return [_named(table, every, each) for each in name.flag_columns] or [
+        each for each in every if each.name.upper() in _FLAGS
+    ]
+
+
+def _checked(
+    name: FileName, table: Table, header: Header, columns: list[Column], flags: list[Column], frame: str, remark: str
+) -> FileTable:
+    if name.flag_mask not in (ANY_BIT, 0) and (not flags or any(each.code == "X" for each in flags)):
+        raise InputError(f"{table} has no column of integer flags for flag_mask. Name one with flag_column.")
+    if not columns or columns[0].repeat == 1:
         flags = [byte for each in flags for byte in _as_bytes(each)]
+    first = (columns + flags)[0]
     for column in columns + flags:
         if column.code not in DTYPES or (column.code == "L" and column not in flags):
             raise InputError(
                 f"{table}: the column {column.name!r} has the FITS type {column.code}. "
                 "It must hold real numbers or integers."
             )
-        if column.repeat != columns[0].repeat:
+        if column.repeat != first.repeat:
             raise InputError(
-                f"{table}: the columns {columns[0].name!r} and {column.name!r} differ in length. Write them alike."
+                f"{table}: the columns {first.name!r} and {column.name!r} differ in length. Write them alike."
             )
-    columns = in_radians(table, columns, default_unit) if angles else columns
-    frame = frame_in(table, header) if angles else ""
-    return FileTable(
-        table, tuple(columns), tuple(flags), frame, header.anywhere("TIME0"), int(os.path.getmtime(name.path)), remark
-    )
+    time, modified = header.anywhere("TIME0"), int(os.path.getmtime(name.path))
+    return FileTable(table, tuple(columns), tuple(flags), name.flag_mask, frame, time, modified, remark)
+
+
+def open_table(name: FileName, angles: int, default_unit: str, common: Common | None) -> FileTable:
+    """A pointing file with that many angles, or with none, a TOD file."""
+    table, header, every = find_table(Path(name.path), name.hdu)
+    flags = _flag_columns(name, table, every)
+    taken = {each.name.upper() for each in flags if name.flag_columns} | (common.names if common else set())
+    offered = every if name.columns else [each for each in every if each.name.upper() not in taken]
+    columns = _pick(table, offered, name.columns, angles or 1, ANGLES if angles else ())
+    flags = [each for each in flags if each not in columns]
+    remark = _remark(columns + flags, every, header, common)
+    if angles:
+        return _checked(
+            name, table, header, in_radians(table, columns, default_unit), flags, frame_in(table, header), remark
+        )
+    return _checked(name, table, header, columns, flags, "", remark)
+
+
+def open_common(name: FileName, common: Common, default_unit: str) -> FileTable:
+    """Its columns are the time in seconds and then the plate's angle in radians, or either, or none."""
+    table, header, every = find_table(Path(name.path), name.hdu)
+    columns, flags = [], _flag_columns(name, table, every)
+    if common.time_column:
+        time = _named(table, every, common.time_column)
+        unit = common.time_unit or time.unit
+        scale = units.seconds_in("s" if unit.lower() in ("", "none", "unknown") else unit)
+        if scale is None:
+            raise InputError(f"{table}: {time.name!r} has the unit {unit!r}. Set dataset.common.time_unit.")
+        columns.append(replace(time, scale=time.scale * scale, zero=time.zero * scale))
+    if common.plate_column:
+        columns += in_radians(table, [_named(table, every, common.plate_column)], default_unit)
+    if not columns + flags:
+        raise InputError(f"dataset.common reads nothing of {table}. Name a flag_column, time_column or plate_column.")
+    return _checked(name, table, header, columns, flags, "", "")
 
 
 def seconds_between(before: FileTable, after: FileTable) -> list[float]:

@@ -4,12 +4,14 @@ import collections
 import hashlib
 import os
 
+import numpy as np
+
 from madam.config.keys import Settings
 from madam.formats.fits.tables import TableReader
-from madam.formats.tables.inventory import Inventory, inventory_warnings, take_inventory
+from madam.formats.tables.inventory import COMMON, Inventory, inventory_warnings, take_inventory
 from madam.parallel.team import Team
 from madam.pointing import satellite
-from madam.timelines.dataset import Angles, Dataset, Description, Detector, Observation, Signal
+from madam.timelines.dataset import Angles, Dataset, Description, Detector, Flags, Observation, Signal
 from madam.timelines.selection import first_sum
 
 
@@ -24,7 +26,8 @@ def _detectors(inventory: Inventory) -> list[Detector]:
             mount = satellite.mount(geometry.boresight, phi, theta, psi + info.psi_pol)
         sight = f"point {info.pointing}"
         horn = sight if users[info.pointing] > 1 else ""
-        detectors.append(Detector(info.name, (noise,), info.psi_pol, float(info.polarised), mount, sight, horn))
+        efficiency = info.efficiency * info.polarised
+        detectors.append(Detector(info.name, (noise,), info.psi_pol, efficiency, mount, sight, horn))
     return detectors
 
 
@@ -32,6 +35,7 @@ class TableDataset(Dataset):
     def __init__(self, inventory: Inventory, settings: Settings) -> None:
         request, attitude = inventory.request, inventory.request.attitude
         self._tables, self._infos, self._reader = inventory.tables, request.infos, TableReader()
+        self._common = request.listing.common
         self._named_after = first_sum(settings, request.components)[0]
         detectors, first = _detectors(inventory), inventory.tables[self._named_after, request.infos[0].name]
         observations = [
@@ -58,6 +62,7 @@ class TableDataset(Dataset):
             request.nnz,
             attitude=attitude.opened() if attitude else None,
             frame=inventory.frame,
+            iau_angles=request.listing.iau_angles,
             unit=inventory.unit,
             files=paths | ({attitude.table.path} if attitude else set()),
             summary=summary,
@@ -74,6 +79,19 @@ class TableDataset(Dataset):
         source = self._tables[self._infos[detector].pointing,][observation]
         (theta, phi, *psi), flags = source.read(self._reader, start, stop)
         return Angles(theta, phi, psi[0] if psi else None, source.table, flags)
+
+    def common_flags(self, observation: int, start: int, stop: int) -> list[Flags]:
+        return self._tables[COMMON][observation].read_flags(self._reader, start, stop) if self._common else []
+
+    def _common_column(self, observation: int, place: int, start: int, stop: int) -> np.ndarray:
+        source = self._tables[COMMON][observation]
+        return self._reader.read(source.table, [source.columns[place]], start, stop)[0]
+
+    def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        return self._common_column(observation, 0, start, stop) if self._common and self._common.time_column else None
+
+    def plate(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        return self._common_column(observation, -1, start, stop) if self._common and self._common.plate_column else None
 
     def signal_file(self, observation: int, detector: int) -> str:
         return self._tables[self._named_after, self._infos[detector].name][observation].table.path

@@ -11,7 +11,7 @@ from madam.errors import InputError, Problems
 from madam.formats.noise_models import StatedNoise, noise_models
 from madam.formats.period_table import read_periods
 from madam.formats.tables.attitude import AttitudeFile, open_attitude
-from madam.formats.tables.columns import FileTable, open_table, seconds_between, starts_after
+from madam.formats.tables.columns import FileTable, open_common, open_table, seconds_between, starts_after
 from madam.formats.tables.listing import (
     DetectorInfo,
     FileName,
@@ -25,7 +25,8 @@ from madam.timelines.dataset import Noise
 from madam.timelines.selection import chosen_components, chosen_detectors
 from madam.timelines.timelines import edges_from_table
 
-Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector)
+Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector), or COMMON
+COMMON: Key = ()
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class Inventory:
 
 
 def _title(key: Key) -> str:
+    if key == COMMON:
+        return "dataset.common"
     return f"the pointing {key[0]}" if len(key) == 1 else f"the component {key[0]!r} of detector {key[1]!r}"
 
 
@@ -75,6 +78,8 @@ def _request(settings: Settings) -> Request:
         elif info.pointing not in satellite.positions:
             problems.add(f"{info.where}: no detector_position line has the point_ID {info.pointing}. Add one.")
         timelines |= {(name, info.name): listing.tod_files.get((name, info.name), []) for name in used}
+    if listing.common:
+        timelines[COMMON] = listing.common.files
     attitude = None
     with problems.collect():
         attitude = open_attitude(satellite) if satellite else None
@@ -86,18 +91,21 @@ def _request(settings: Settings) -> Request:
 
 def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, list[FileTable | None]]:
     polarised = {info.pointing for info in request.infos if info.polarised and request.nnz == 3}
-    wanted = [
-        (name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2)
-        for key, names in request.timelines.items()
-        for name in names
-    ]
+    wanted = [(name, key) for key, names in request.timelines.items() for name in names]
+    unit, common = request.listing.angle_unit, request.listing.common
+
+    def open_one(name: FileName, key: Key) -> FileTable:
+        if common and key == COMMON:
+            return open_common(name, common, unit)
+        return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, unit, common)
+
     own, found = Problems(), []
     alike: dict[tuple, tuple] = {}  # most files have the same columns: keep one copy
     with team.together():
-        for name, angles in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
+        for name, key in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
             each = None
             with own.collect():
-                each = open_table(name, angles, request.listing.angle_unit)
+                each = open_one(name, key)
                 each = replace(each, columns=alike.setdefault(each.columns, each.columns))
             found.append(each)
     gathered = team.gather((found, own.messages))
@@ -169,7 +177,7 @@ def inventory_warnings(inventory: Inventory) -> list[str]:
             if each.remark:
                 found.setdefault(each.remark, f"In {each.table} and files like it, the run {each.remark}")
             other = readers.setdefault((each.table.path, each.table.start, each.columns), key)
-            if other != key and len(key) == 2 and each.samples:
+            if other not in (key, COMMON) and len(key) == 2 and each.samples:
                 found.setdefault(key[0], f"{each.table} is both {_title(other)} and {_title(key)}.")
     return list(found.values())
 
@@ -182,7 +190,9 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
     sizes = _file_sizes(request, opened, problems) if opened else None
     tables = {key: [each for each in own if each] for key, own in opened.items()}
     frames = {FRAME_NAMES.get(each.frame, ""): each for key, own in tables.items() if len(key) == 1 for each in own}
-    frame = frame_of(_agreed(frames, "coordinates", "Write all pointing in one system.", problems))
+    frame = request.listing.frame or frame_of(
+        _agreed(frames, "coordinates", "Write all pointing in one system.", problems)
+    )
     weights = request.listing.components
     # A component with a weight may be in another unit, which the weight converts.
     units = {
@@ -203,6 +213,5 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
     start_times = np.cumsum([0, *sizes[:-1]]) / request.listing.fsample + np.cumsum(
         [gaps.get(k, 0) for k in range(len(sizes))]
     )
-    return Inventory(
-        request, tables, start_times.tolist(), len(gaps), request.attitude.frame if request.attitude else frame, unit
-    )
+    frame = frame or (request.attitude.frame if request.attitude else "")
+    return Inventory(request, tables, start_times.tolist(), len(gaps), frame, unit)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from madam.config import text, values
 from madam.formats.fits.headers import split_hdu
+from madam.timelines.dataset import ANY_BIT
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,6 +13,8 @@ class FileName:
     path: str
     hdu: str
     columns: tuple[str, ...] = ()  # by name; otherwise by position
+    flag_columns: tuple[str, ...] = ()  # by name; otherwise FLAG and FLAGS
+    flag_mask: int = ANY_BIT
 
     @classmethod
     def located(cls, directory: str, name: str, folder: Path, working_directory: Path) -> "FileName":
@@ -32,6 +35,7 @@ class DetectorInfo:
     slope: float | None
     fknee: float | None
     fmin: float | None
+    efficiency: float = 1.0
 
 
 def number_or_na(word: str) -> float | None:
@@ -47,6 +51,21 @@ class Satellite:
     positions: dict[str, tuple[float, float, float]]  # by point_ID: phi_uv, theta_uv, psi_uv
 
 
+@dataclass(frozen=True)
+class Common:
+    """Tables of what all detectors share. A column that is not given has an empty name."""
+
+    files: list[FileName]
+    time_column: str
+    time_unit: str  # instead of the column's TUNIT
+    plate_column: str
+
+    @property
+    def names(self) -> set[str]:
+        flags = (name for each in self.files[:1] for name in each.flag_columns)
+        return {name.upper() for name in (self.time_column, self.plate_column, *flags) if name}
+
+
 @dataclass
 class Listing:
     origin: str
@@ -58,3 +77,6 @@ class Listing:
     satellite: Satellite | None = None
     files_per_timeline: int | None = None
     angle_unit: str = ""  # for columns without TUNIT
+    common: Common | None = None
+    frame: str = ""  # instead of the headers'
+    iau_angles: bool = False
