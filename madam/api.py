@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from madam import commands
 from madam.config import load
 from madam.errors import InputError
-from madam.formats.arrays import open_arrays
+from madam.formats.arrays import Extras, open_arrays
 from madam.parallel import launch
 from madam.parallel.log import Log
-from madam.parallel.team import own_team
+from madam.parallel.team import Team, own_team
 from madam.pipeline import Pipeline
 from madam.products import baseline_file
 from madam.products.outputs import Outputs
 from madam.products.record import Record
 from madam.solve.work_folder import as_checkpointed
+from madam.timelines.scan import scan
 from madam.timelines.timelines import assemble
 
 _MAPS = ("destriped", "binned", "hits", "covariance")
@@ -82,6 +83,14 @@ def make_maps(
     fmin: ArrayLike = 0.0,
     periods: ArrayLike = (0,),
     names: Sequence[str] | None = None,
+    efficiency: ArrayLike = 1.0,
+    flags: ArrayLike | None = None,
+    flag_mask: int | str = "any",
+    common_flags: ArrayLike | None = None,
+    common_flag_mask: int | str = "any",
+    hwp_angle: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    convention: str = "COSMO",
     comm: Any = None,
     **settings: Any,
 ) -> Result:
@@ -89,8 +98,9 @@ def make_maps(
 
     Give `theta` and `phi` in radians, or NESTED `pixels` at nside_map; without `psi` the map is I alone.
     These broadcast to the signal's shape, and the noise parameters to one value per detector.
-    NaN, or pixel −1, flags a sample. `periods` holds each period's first sample. Other keywords are
-    parameter keys. With `comm`, each rank passes its own samples, in time order by rank.
+    NaN, pixel −1, or a bit of `flags` in `flag_mask` flags a sample. `common_flags`, `hwp_angle` and `times`
+    hold one value per sample, and `periods` each period's first sample. Other keywords are parameter keys.
+    With `comm`, each rank passes its own samples, in time order by rank.
     """
     launch.world()
     from mpi4py import MPI
@@ -101,8 +111,9 @@ def make_maps(
                 "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
             )
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
-            dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names)
-            timelines = assemble(dataset, resolved)
+            extras = Extras(efficiency, flags, flag_mask, common_flags, common_flag_mask, hwp_angle, times, convention)
+            dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names, extras)
+            timelines = assemble(dataset, resolved, found=scan(dataset, Team(MPI.COMM_SELF)))
         own = load.as_plain(resolved) | {"psi": psi is not None}
         first = team.on_root(lambda: own)
         with team.together():

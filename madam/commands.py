@@ -1,12 +1,12 @@
 """What the `madam` command's parallel subcommands do."""
 
 import argparse
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from madam.check.memory import MemoryModel
 from madam.check.run import check_run, describe_size, problems_without_data
+from madam.check.understood import understood
 from madam.config import load
 from madam.config.keys import Settings
 from madam.errors import InputError, NotConverged, Problems
@@ -65,11 +65,8 @@ def check(options: argparse.Namespace, team: Team) -> None:
         timelines, plan, outputs.need_baselines, resources.thread_count(settings.nthreads, share), settings
     )
     most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
-    lines = [f"Note: {note}" for note in settings.notes]
-    lines.append(f"Data: {describe_size(timelines, plan, settings)}")
-    with contextlib.suppress(KeyError):
-        inputs = timelines.description.summary
-        lines.append(f"Files: {inputs['files']}, with {size(inputs['table_bytes'])} to read")  # type: ignore[arg-type]
+    lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes)]
+    lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
     if least < 0.99 * most:
         lines.append(f"  or {size(least)} per rank with recompute_pointing = always, or between with memory_limit")

@@ -180,7 +180,8 @@ class Settings:
     survey: tuple[TimeSpans, ...] = subsets(
         (),
         ("name: spans", values.survey),
-        "Time spans in seconds, as `first: 0 - 3600, 7200 - 9000`. Files count from their first sample.",
+        "Time spans in seconds, as `first: 0 - 3600, 7200 - 9000`, or the number of one of Planck's surveys. "
+        "Data without time stamps count from their first sample.",
         "repeated",
     )
     nsubchunk: int = subsets(

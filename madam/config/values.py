@@ -188,7 +188,23 @@ class TimeSpans:
         return f"{self.name}: {', '.join(f'{a!r} - {b!r}' for a, b in self.spans) or 'all'}"
 
 
+# In seconds of on-board time, as the PR4 processing has them.
+_PLANCK_SURVEY_EDGES = (
+    1628777577, 1644353466, 1660332428, 1675889738, 1690650790, 1706765161, 1722703733, 1738319530, 1754258019,
+    1759526018,
+)  # fmt: skip
+
+
+def _planck_survey(number: int) -> TimeSpans:
+    if not 0 < number < len(_PLANCK_SURVEY_EDGES):
+        raise ValueError(f"a number means one of Planck's surveys, from 1 to {len(_PLANCK_SURVEY_EDGES) - 1}")
+    start, stop = _PLANCK_SURVEY_EDGES[number - 1 : number + 1]
+    return TimeSpans(f"survey{number}", ((float(start), math.nextafter(stop, 0)),))
+
+
 def survey(text: str) -> TimeSpans:
+    if re.fullmatch("[0-9]{1,9}", text.strip()):
+        return _planck_survey(int(text))
     example = "first: 0 - 3600, 7200 - 9000"
     name, members = _labelled(text, example)
     spans = []

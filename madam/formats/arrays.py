@@ -1,18 +1,21 @@
 """The arrays of `madam.make_maps`, checked and read in place."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from madam.config.keys import Settings
+from madam.config.sections import parsed
 from madam.errors import InputError, Problems, Warnings
+from madam.formats import overrides
 from madam.formats.noise_models import StatedNoise, noise_models
 from madam.formats.numeric import period_starts, plain, unit_of
 from madam.pointing.healpix import UNSEEN
-from madam.timelines.dataset import Angles, Dataset, Description, Detector, Flags, Observation, Pixels, Signal
+from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Detector, Flags, Observation, Pixels, Signal
 
-_UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "fknee": "Hz", "fmin": "Hz"}
+_UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "hwp_angle": "rad", "times": "s", "fknee": "Hz", "fmin": "Hz"}
 
 
 def _shaped(name: str, given: Any, shape: tuple[int, ...], signal_unit: Any = None) -> np.ndarray:
@@ -24,42 +27,77 @@ def _shaped(name: str, given: Any, shape: tuple[int, ...], signal_unit: Any = No
         raise InputError(f"{name} has the shape {values.shape}, which does not fit {shape}.") from None
 
 
-class ArrayDataset(Dataset):
-    """All arrays are (detectors, samples)."""
+class Extras(NamedTuple):
+    """What real data have beside signal and pointing, as `make_maps` takes it."""
 
-    def __init__(
-        self,
-        description: Description,
-        signal: np.ndarray,
-        masked: np.ndarray | None,
-        pointing: Mapping[str, np.ndarray],
-        nside: int,
-    ) -> None:
-        self.description, self._signal, self._masked = description, signal, masked
-        self._pointing, self._nside = pointing, nside
+    efficiency: Any = 1.0
+    flags: Any = None
+    flag_mask: Any = "any"
+    common_flags: Any = None
+    common_flag_mask: Any = "any"
+    hwp_angle: Any = None
+    times: Any = None
+    convention: Any = "COSMO"
+
+
+def _flags(name: str, given: Any, mask_name: str, mask: Any, shape: tuple[int, ...]) -> list[Flags]:
+    """One that is masked counts as bad."""
+    bits = parsed(overrides.flag_mask, mask, "madam.make_maps", mask_name)
+    if given is None:
+        return []
+    try:
+        given = np.ma.asanyarray(given)
+        if given.dtype.kind in "iub" or (given.dtype.kind == "f" and bits == ANY_BIT):
+            masked = [Flags(np.broadcast_to(given.mask, shape))] if np.ma.is_masked(given) else []
+            return [Flags(np.broadcast_to(np.asarray(given.data), shape), bits), *masked]
+    except ValueError:
+        pass
+    raise InputError(f"{name} must be integers or booleans that fit the shape {shape}.")
+
+
+@dataclass(frozen=True)
+class _Arrays:
+    signal: np.ndarray  # (detectors, samples), as are `pointing` and `flags`
+    pointing: Mapping[str, np.ndarray]
+    flags: Sequence[Flags]
+    common_flags: Sequence[Flags]  # (samples,), as are the rest
+    plate: np.ndarray | None
+    times: np.ndarray | None
+
+
+class ArrayDataset(Dataset):
+    def __init__(self, description: Description, arrays: _Arrays, nside: int) -> None:
+        self.description, self._arrays, self._nside = description, arrays, nside
 
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
-        return Signal(self._signal[detector, start:stop])
+        return Signal(self._arrays.signal[detector, start:stop])
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles | Pixels:
-        own = detector, slice(start, stop)
+        arrays, own = self._arrays, (detector, slice(start, stop))
 
         def angle(name: str) -> np.ndarray:
-            return np.array(self._pointing[name][own], float)
+            return np.array(arrays.pointing[name][own], float)
 
         psi = angle("psi") if self.description.nnz == 3 else None
         # These go with the pointing, so that write_tod leaves such samples finite.
-        flags = [
-            Flags(np.abs(self._signal[own] / UNSEEN - 1) < 1e-5),
-            *([] if self._masked is None else [Flags(self._masked[own])]),
-        ]
-        if "pixels" in self._pointing:
-            return Pixels(self._pointing["pixels"][own], self._nside, psi, flags=flags)
+        flags = [Flags(values[own], mask) for values, mask in arrays.flags]
+        flags.append(Flags(np.abs(arrays.signal[own] / UNSEEN - 1) < 1e-5))
+        if "pixels" in arrays.pointing:
+            return Pixels(arrays.pointing["pixels"][own], self._nside, psi, flags=flags)
         name = self.description.observations[0].detectors[detector].name
         return Angles(angle("theta"), angle("phi"), psi, f"Detector {name!r}", flags)
 
+    def common_flags(self, observation: int, start: int, stop: int) -> list[Flags]:
+        return [Flags(values[start:stop], mask) for values, mask in self._arrays.common_flags]
+
+    def plate(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        return None if self._arrays.plate is None else self._arrays.plate[start:stop]
+
+    def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        return None if self._arrays.times is None else self._arrays.times[start:stop]
+
     def writable_signal(self) -> np.ndarray:
-        return self._signal
+        return self._arrays.signal
 
 
 def open_arrays(
@@ -69,6 +107,7 @@ def open_arrays(
     noise: Sequence[Any],
     periods: Any,
     names: Sequence[str] | None,
+    extras: Extras,
 ) -> ArrayDataset:
     """`noise` is sigma, slope, fknee and fmin."""
     assert settings.fsample
@@ -111,16 +150,34 @@ def open_arrays(
     problems.raise_any()
 
     warnings, samples = Warnings(), given.shape[1]
-    detectors = [Detector(name, (model,)) for name, model in zip(names, models, strict=True)]
-    observation = Observation(samples, detectors, period_starts=period_starts(periods, samples, warnings.add))
+    efficiencies = _shaped("efficiency", extras.efficiency, (len(names),)).astype(float).tolist()
+    if not all(0 <= each <= 1 for each in efficiencies):
+        raise InputError("efficiency must be from 0 to 1.")
+    if extras.hwp_angle is not None and "psi" not in angles:
+        raise InputError("hwp_angle needs psi, the angle without the plate. Pass both.")
+    detectors = [
+        Detector(name, (model,), efficiency=each) for name, model, each in zip(names, models, efficiencies, strict=True)
+    ]
+    starts = period_starts(periods, samples, warnings.add)
+    observation = Observation(samples, detectors, period_starts=starts, name="madam.make_maps")
     description = Description(
         settings.fsample,
         [observation],
         {"signal": 1.0},
         nnz,
+        iau_angles=parsed(overrides.is_iau, extras.convention, "madam.make_maps", "convention"),
         unit=str(unit or ""),
         shared=False,
         summary={"source": "arrays"},
         warnings=warnings.messages,
     )
-    return ArrayDataset(description, given, np.atleast_2d(flags) if flags.ndim else None, angles, settings.nside_map)
+    masked = [Flags(np.atleast_2d(flags))] if flags.ndim else []
+    arrays = _Arrays(
+        given,
+        angles,
+        masked + _flags("flags", extras.flags, "flag_mask", extras.flag_mask, given.shape),
+        _flags("common_flags", extras.common_flags, "common_flag_mask", extras.common_flag_mask, (samples,)),
+        plate=None if extras.hwp_angle is None else _shaped("hwp_angle", extras.hwp_angle, (samples,)),
+        times=None if extras.times is None else _shaped("times", extras.times, (samples,)),
+    )
+    return ArrayDataset(description, arrays, settings.nside_map)
