@@ -46,9 +46,8 @@ class Finder:
         """All that its key `files` names, each once. A folder stands for the files below it that match `in_folder`."""
         found = []
         for pattern in section.each("files", str):
-            own = []
-            for path in self.matches(pattern.rstrip("/") or "/"):
-                own += self.matches(os.path.join(glob.escape(path), "**", in_folder)) if os.path.isdir(path) else [path]
+            own = [path for path in self.matches(pattern) if not os.path.isdir(path)]
+            own = own or self.matches(os.path.join(pattern, "**", in_folder))
             if not own:
                 raise InputError(f"{section.where('files')}: no file matches {pattern!r}. Check the pattern.")
             found += own
