@@ -185,7 +185,7 @@ class MemoryModel:
         always, recompute = settings.recompute_pointing == "always", self._can_recompute
         if always and not recompute:
             raise InputError(
-                "recompute_pointing = always needs satellite pointing or the simulator, and basis_order = 0. "
+                "recompute_pointing = always needs pointing from quaternions or the simulator, and basis_order = 0. "
                 "Remove the key."
             )
         limit = settings.memory_limit or share.memory

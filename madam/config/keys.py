@@ -248,7 +248,7 @@ class Settings:
     recompute_pointing: str = running(
         "auto",
         _one_of("auto", "always", "never"),
-        "With satellite pointing, make it again at each step instead of storing it; auto: the part that does not fit.",
+        "With pointing from quaternions, make it again at each step instead of storing it; auto: the part that does not fit.",
     )
     checkpoint: bool = running(
         None,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import healpy
 import numpy as np
 
 from madam.formats.simulator import simulated_timelines
@@ -9,6 +10,7 @@ from madam.simulate.survey import DETECTORS, Survey, read_survey
 
 FINE = {"scale": 2, "periods": 2928, "period_seconds": 120, "sky_nside": 256}
 SCALED = {"scale": 16}
+DIPOLE = 3.362e-3 * healpy.ang2vec(171.6, -11.1, lonlat=True)  # K, in ecliptic coordinates
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
         own = slice(first - start, last - start)
         for d in range(count):
             pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = timelines.pointing(d, first, last, survey.nside)
-            signal[d, own] = timelines.signal(d, first, last)
+            directions = healpy.pix2vec(1024, timelines.pointing(d, first, last, 1024).pixels, nest=True)
+            signal[d, own] = timelines.signal(d, first, last) + DIPOLE @ directions
     frequencies = np.geomspace(1e-6, survey.fsample / 2, 400)
     psd = survey.sigma**2 / survey.fsample + timelines.detectors[0].noise[0].spectrum(frequencies)
     return {
