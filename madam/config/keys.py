@@ -248,7 +248,7 @@ class Settings:
     recompute_pointing: str = running(
         "auto",
         _one_of("auto", "always", "never"),
-        "With pointing from quaternions, make it again at each step instead of storing it; auto: the part that does not fit.",
+        "Make pointing from quaternions again at each step, and do not store it; auto: the part that does not fit.",
     )
     checkpoint: bool = running(
         None,

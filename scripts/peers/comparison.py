@@ -27,6 +27,8 @@ def compare(name: str, ours: np.ndarray, destriped: np.ndarray, binned: np.ndarr
     for each in (difference, removed):
         each[0] -= each[0].mean()
     ratios = np.sqrt(np.mean(difference**2, axis=1) / np.mean(removed**2, axis=1))
-    print(f"{name}: in {seen.sum()} pixels, I, Q, U differ by {', '.join(f'{r:.1e}' for r in ratios)} of what was removed")
+    print(
+        f"{name}: in {seen.sum()} pixels, I, Q, U differ by {', '.join(f'{r:.1e}' for r in ratios)} of what was removed"
+    )
     if not (seen.sum() >= 0.99 * np.count_nonzero(ours[0] > -1e30) > 100 and np.all(ratios < LIMIT)):
         sys.exit("The maps differ.")
