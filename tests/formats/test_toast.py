@@ -1,11 +1,13 @@
 """TOAST's files give the dense solution, or a message that names the cause."""
 
+import itertools
 import json
 import shutil
 import sys
 from dataclasses import replace
 
 import dense
+import flacarray.hdf5
 import h5py
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from dense import assert_close
 from surveys import options, read_map
 
 import madam
+from madam.formats.hdf5.files import find_field
+from madam.formats.hdf5.reader import FieldReader
 from madam.timelines import observations
 
 
@@ -205,3 +209,15 @@ def test_wrong_files_are_named(archive, mpirun):
 def test_without_the_extra_the_message_says_what_to_install(archive, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert "pip install 'madam-mapmaker[hdf5]'" in archive.refusal()
+
+
+def test_any_slice_of_long_compressed_flags_while_the_caller_has_the_file_open(tmp_path):
+    """The decoder fails to seek to a few of these."""
+    flags = np.repeat(np.random.default_rng(0).random((2, 14_000)) < 0.01, 40, axis=1).astype(np.int32)
+    with h5py.File(tmp_path / "flags.h5", "w") as file:
+        flacarray.hdf5.write_array(flags, file.create_group("flags"))
+        file["flags"].attrs["dtype"] = "B"
+    with h5py.File(tmp_path / "flags.h5") as file:
+        field, reader = find_field(file, "flags", flags.shape), FieldReader()
+        for row, start in itertools.product(range(2), range(0, flags.shape[1] - 999, 4096)):
+            np.testing.assert_array_equal(reader.read(field, start, start + 999, row), flags[row, start : start + 999])

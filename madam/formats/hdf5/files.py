@@ -40,8 +40,13 @@ def reading(path: str, kind: str = "HDF5") -> Iterator[None]:
 
 
 def open_file(path: str, **options: Any) -> Any:
-    # Locks fail on many cluster file systems, and a reader needs none.
-    return library("h5py").File(path, "r", locking=False, **options)
+    h5py = library("h5py")
+    try:  # locks fail on many cluster file systems, and a reader needs none
+        return h5py.File(path, "r", locking=False, **options)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        return h5py.File(path, "r", **options)  # the caller has it open already, with a lock
 
 
 def text_of(value: Any) -> str:

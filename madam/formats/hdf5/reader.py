@@ -1,5 +1,6 @@
 """Bounded reads of HDF5 arrays. Plain ones are read without h5py, which lets only one thread run at a time."""
 
+import functools
 import math
 import threading
 from typing import Any
@@ -32,16 +33,19 @@ class _FlacStreams:
             stream = self._bytes[start : start + size]
         else:  # mapped, since the decoder seeks, and needs only a part
             stream = np.memmap(self._field.path, np.uint8, "c", self._offset + start, size)
-        values, _ = library("flacarray.decompress").array_decompress_slice(
+        decode = functools.partial(
+            library("flacarray.decompress").array_decompress_slice,
             stream,
             self._field.shape[-1],
             np.zeros(1, np.int64),
             np.array([size]),
-            first_stream_sample=samples.start,
-            last_stream_sample=samples.stop,
             is_int64=self._wide,
             **{name: each[row : row + 1] for name, each in self._scaling.items()},
         )
+        try:
+            values = decode(first_stream_sample=samples.start, last_stream_sample=samples.stop)[0]
+        except RuntimeError:  # libFLAC now and then fails to seek in a sound stream that is mostly constant
+            values = decode()[0][samples]
         return values.astype(self._field.dtype, copy=False)
 
 
