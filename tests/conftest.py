@@ -1,3 +1,5 @@
+import os
+import signal
 import subprocess
 
 import pytest
@@ -39,3 +41,16 @@ def truth():
     import dense
 
     return dense.solve(dense.random_data()[0], 7)
+
+
+@pytest.fixture
+def signal_at(monkeypatch):
+    """Sends this process a real signal when the run has taken that many more CG steps."""
+
+    from madam.solve import progress
+
+    def arm(steps, number=signal.SIGTERM):
+        countdown = iter(range(steps - 1, -(10**6), -1))
+        monkeypatch.setattr(progress, "_show_step", lambda *_: next(countdown) or os.kill(os.getpid(), number))
+
+    return arm

@@ -19,20 +19,8 @@ from launching import ENVIRONMENT, mpi_command
 from surveys import read_map
 
 import madam
-from madam.solve import progress
 
 STORED = Path(__file__).parents[1] / "stored"
-
-
-@pytest.fixture
-def signal_at(monkeypatch):
-    """Sends this process a real signal when the run has taken that many more CG steps."""
-
-    def arm(steps, number=signal.SIGTERM):
-        countdown = iter(range(steps - 1, -(10**6), -1))
-        monkeypatch.setattr(progress, "_show_step", lambda *_: next(countdown) or os.kill(os.getpid(), number))
-
-    return arm
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])

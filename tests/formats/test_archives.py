@@ -1,0 +1,34 @@
+"""Every archive works with checkpoints, subsets, `write_tod` and the report."""
+
+from dataclasses import replace
+
+import dense
+import numpy as np
+import pytest
+from archives import SPANS, Flight, write_litebird, write_planck, write_toast
+from astropy.io import fits
+from dense import assert_close
+from surveys import options, read_map
+
+
+@pytest.mark.parametrize("write", [write_planck, write_toast, write_litebird])
+def test_an_interrupted_run_with_every_kind_of_output(tmp_path, mpirun, signal_at, write):
+    flight = Flight()
+    archive = write(tmp_path, flight)
+    settings = {"bin_subsets": True, "detset": f"some: {', '.join(flight.names[1:])}", "write_tod": True}
+    signal_at(3)
+    assert "after CG step 3" in archive.refusal(code=4, **settings)
+    assert "Resuming after step 3" in mpirun(2, "-m", "madam", "run.yaml", *options(settings), cwd=tmp_path).stdout
+
+    _, cleaned, sky = dense.solve(archive.data, 7)
+    assert_close(read_map(tmp_path / "out/map.fits"), sky)
+    some = replace(archive.data, pixels=np.where(np.arange(4)[:, None] > 0, archive.data.pixels, -1))
+    assert_close(read_map(tmp_path / "out/map_some.fits"), dense.bin_map(some, cleaned, 1))
+    (second,) = (each for each in tmp_path.glob("out/*_destriped.fits") if len(fits.getdata(each)) == 180)
+    good = archive.data.pixels[2, SPANS[1]] >= 0
+    assert_close(fits.getdata(second, flight.names[2])["signal"][good], cleaned[2, SPANS[1]][good])
+
+    assert archive.command("report", "out/map_summary.yaml")[0] == 0
+    assert flight.names[3] in next(tmp_path.glob("out/*.html")).read_text()
+    (tmp_path / "out/map.fits").unlink()
+    assert_close(archive.run("out/map_summary.yaml", write_tod=False), sky)
