@@ -213,3 +213,6 @@ class MemoryModel:
                     f"It would fit with {remedies}."
                 )
             return np.inf if not recompute else 0 if always else max(0.0, room - needed - (1 - MARGIN) * limit)
+
+    def batch_size(self, share: Share, budget: float, team: Team) -> int:
+        return 8

@@ -32,6 +32,7 @@ class CheckedRun:
     plan: Plan
     mask: SkyMask | None
     pointing_budget: float  # the bytes of pointing that this rank may store
+    batch_size: int  # the most realisations to solve at once
 
 
 def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
@@ -129,8 +130,9 @@ def check_run(
         if not plan.layout.all_samples:
             raise InputError("There are no samples to map. Check the input.")
         log.say(f"  {describe_size(timelines, plan, settings)}")
-        budget = np.inf
+        budget, batch_size = np.inf, 1
         if share:
             memory = MemoryModel(timelines, plan, outputs.need_baselines, team.workers.count, settings)
             budget = memory.pointing_budget(share, team)
-    return CheckedRun(plan, mask, budget)
+            batch_size = memory.batch_size(share, budget, team)
+    return CheckedRun(plan, mask, budget, batch_size)

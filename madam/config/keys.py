@@ -152,6 +152,12 @@ class Settings:
     cglimit: float = stopping(1e-12, AMOUNT, "Stop when r·r / r₀·r₀ falls below this.")
     iter_min: int = stopping(3, _whole(0), "The fewest CG steps.")
     iter_max: int = stopping(1000, _whole(0), "The most CG steps.")
+    accelerate: str = stopping(
+        "auto",
+        _one_of("auto", "always", "never"),
+        "Start CG from a guess, and take its steps in single precision; auto: from 4 million samples on. "
+        "The residual that ends it is made in double precision.",
+    )
     file_base_guess: Path | None = stopping(
         None, FILE, "Start from the baselines in this `file_base`. Constant baselines may have another length."
     )

@@ -58,7 +58,7 @@ def _add_matrices(
             out[np.uint64(2 * pixel + 1)] += hits
         else:
             prefetch(out, 8 * (np.int64(pixels[min(i + AHEAD, last)]) >> shift))
-            row = load_integers4(rows, np.uint64(4) * i, 0)
+            row = load_integers4(rows, np.uint64(4) * i, 0, out)
             one, c, s = lane(row, 0), lane(row, 1), lane(row, 2)
             products = vector((one, c, s, c, c, s, one, one)) * vector((one, one, one, c, s, s, one, one))
             store(out, 8 * pixel, load8(out, 8 * pixel) + scale * products)
@@ -111,7 +111,7 @@ def _add_signal(
         else:
             prefetch(out, 4 * (np.int64(pixels[min(i + AHEAD, last)]) >> shift))
             weighted = splat4(first[i]) * of_first + splat4(second[i]) * of_second
-            store(out, 4 * pixel, load4(out, 4 * pixel) + weighted * load_integers4(rows, np.uint64(4) * i, 0))
+            store(out, 4 * pixel, load4(out, 4 * pixel) + weighted * load_integers4(rows, np.uint64(4) * i, 0, out))
 
 
 @kernel

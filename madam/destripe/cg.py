@@ -1,24 +1,43 @@
-"""Preconditioned conjugate gradients on vectors spread over ranks. It knows only operators."""
+"""Preconditioned conjugate gradients on vectors spread over ranks. It knows only operators.
+
+Steps may be taken in single precision. The solution is still added up in double precision, and the residual is made
+again from it, in double precision too: whenever rounding may have caught up with it, and before CG stops.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from madam.destripe.convergence import DOMINANT, Limits
+from madam.destripe.vectors import Batch, Vectors, Workspace, narrow
 from madam.kernels import buffers
-from madam.kernels.compiled import kernel, summing_kernel
-from madam.parallel.team import Team
+
+GOOD_GUESS = 0.8  # the least factor by which a line search would scale it
+
+# When the true residual is due, in single precision. These are ratios of r · r, and steps, since the last one.
+TRUSTED_FALL = 1e-12
+SUSPECT_RISE = 1e3
+TRUSTED_STEPS = 200
+LOST = 100  # a true r · r this far above CG's own, which has not fallen by as much either, calls for double precision
 
 
 class Operator(Protocol):
-    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
-        """out = A values"""
+    """Every method is collective, and sums are over all ranks."""
 
-    def precondition(self, values: np.ndarray, out: np.ndarray) -> float:
-        """out ≈ A⁻¹ values; returns this rank's values · out."""
+    def apply(self, values: np.ndarray, out: np.ndarray, binned: np.ndarray | None = None) -> None:
+        """out = A values, in double precision. `binned` gets their sums in this rank's own pixels."""
+
+    def multiply(self, spaces: Sequence[Workspace], batch: Batch | None) -> list[float]:
+        """Begin A p for each one's direction p, in its `product`; returns each p · A p."""
+
+    def descend(self, space: Workspace, alpha: float) -> float:
+        """r −= alpha A p; returns r · r."""
+
+    def precondition(self, space: Workspace) -> float:
+        """Put z ≈ A⁻¹ r in its `product`; returns r · z."""
 
 
 @dataclass
@@ -38,105 +57,173 @@ class State:
     rz: float = 0.0  # r · (preconditioned r), before the last step
 
 
-@summing_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+class Search:
+    """CG for A x = b, a step at a time, so that several can share their products with A. It uses up `b`.
 
+    Every method is collective. `binned`, if there is one, ends as B x or as None.
+    """
 
-@summing_kernel
-def _subtract(target: np.ndarray, factor: float, values: np.ndarray) -> float:
-    """target −= factor · values; returns target · target."""
-    total = 0.0
-    for i in range(target.size):
-        target[i] -= factor * values[i]
-        total += target[i] * target[i]
-    return total
+    def __init__(
+        self,
+        operator: Operator,
+        b: np.ndarray,
+        state: State,
+        limits: Limits,
+        vectors: Vectors,
+        space: Workspace,
+        binned: np.ndarray | None = None,
+    ) -> None:
+        self.state, self.space, self.binned, self.finished = state, space, binned, False
+        self._operator, self._b, self._limits, self._vectors = operator, b, limits, vectors
+        self._bb = self._rr = vectors.dot(b, b)
+        self._misfit, self._without_offsets = limits.scales.misfit, math.inf  # CG minimises this χ²
+        self._descent = 0.0  # r · p
+        self._true_rr, self._true_at = self._bb, len(state.history)  # the last true r · r, and its step
 
+    @property
+    def _in_single(self) -> bool:
+        return self.space.lane is not None
 
-@kernel
-def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
-    for i in range(x.size):
-        x[i] += alpha * p[i]
-        p[i] = z[i] + beta * p[i]
+    def _evaluate(self, binned: np.ndarray | None = None) -> None:
+        """The true residual of the solution, into `space.exact`."""
+        x, exact = self.state.solution, self.space.exact
+        buffers.clear(exact)
+        self._operator.apply(x, exact, binned)
+        self._rr, explained = self._vectors.residual(self._b, x, exact)
+        self._misfit = self._limits.scales.misfit - explained
 
-
-class Vectors:
-    """Sums over all threads and ranks."""
-
-    def __init__(self, team: Team) -> None:
-        self.team, self.workers = team, team.workers
-
-    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self.team.sum(sum(self.workers.ranges(a.size, lambda i, j: _dot(a[i:j], b[i:j]))))
-
-    def subtract(self, target: np.ndarray, factor: float, values: np.ndarray) -> float:
-        parts = self.workers.ranges(target.size, lambda i, j: _subtract(target[i:j], factor, values[i:j]))
-        return self.team.sum(sum(parts))
-
-    def advance(self, x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
-        self.workers.ranges(x.size, lambda i, j: _advance(x[i:j], alpha, p[i:j], beta, z[i:j]))
-
-
-def solve(
-    operator: Operator,
-    r: np.ndarray,
-    start: State | None,
-    limits: Limits,
-    vectors: Vectors,
-    after_step: Callable[[State], None],
-) -> State:
-    """Solve A x = b from `start`, or from zero. `r` holds b on entry and the residual on return."""
-    state = start or State(buffers.zeros(r.size))
-    x, work = state.solution, buffers.zeros(r.size)  # `work` is A p and the preconditioned residual in turn
-    bb = rr = vectors.dot(r, r)
-    misfit, without_offsets = limits.scales.misfit, math.inf  # CG minimises this χ²
-    if limits.nothing_to_solve(bb):
-        x[:], state.converged, state.limit = 0, True, limits.ratio
-        return state
-    if start:
-        operator.apply(x, work)
-        from_start = misfit - 2 * vectors.dot(x, r) + vectors.dot(x, work)
-        if state.holds_offsets and DOMINANT * from_start > misfit:
-            x[:], state.holds_offsets = 0, False
+    def _adopt(self, residual: np.ndarray) -> None:
+        if self._in_single:
+            narrow(residual, self.space.residual)
         else:
-            rr, misfit = vectors.subtract(r, 1.0, work), from_start
-            without_offsets = rr if state.holds_offsets else math.inf
+            self.space.residual[:] = residual
+        buffers.clear(self.space.product)
+        self.space.beta, self._true_rr, self._true_at = None, self._rr, len(self.state.history)
 
-    def finished(min_steps: int) -> bool:
-        threshold = max(limits.ratio * limits.reference(bb, misfit, without_offsets), limits.floor)
-        state.converged, state.limit = rr < threshold, threshold / bb
-        state.noise_level, steps = limits.scales.noise_level(misfit), len(state.history)
+    def _from_zero(self) -> np.ndarray:
+        self.state.solution.fill(0)
+        self._rr, self._misfit = self._bb, self._limits.scales.misfit
+        return self._b
+
+    def _from_start(self) -> np.ndarray:
+        self._evaluate()
+        if self.state.holds_offsets and DOMINANT * self._misfit > self._limits.scales.misfit:
+            self.state.holds_offsets = False
+            return self._from_zero()
+        self._without_offsets = self._rr if self.state.holds_offsets else math.inf
+        return self.space.exact
+
+    def _from_guess(self, residual: np.ndarray) -> np.ndarray:
+        """Add the guess that `space.direction` holds, and take it back unless it lowers χ² nearly as it should."""
+        x, guess, before = self.state.solution, self.space.direction, self._misfit
+        slope = self._vectors.dot(guess, residual)
+        if not slope > 0:
+            return residual
+        x += guess
+        self._evaluate()
+        curvature = 2 * slope - (before - self._misfit)
+        if slope > GOOD_GUESS * curvature:
+            return self.space.exact
+        if residual is self._b:
+            return self._from_zero()
+        x -= guess
+        self._evaluate()
+        return self.space.exact
+
+    def begin(self, has_start: bool, has_guess: bool) -> None:
+        """From the state's solution or from zero, plus the guess in `space.direction` if that is a good one."""
+        state, limits = self.state, self._limits
+        if limits.nothing_to_solve(self._bb):
+            state.solution[:], state.converged, state.limit = 0, True, limits.ratio
+            return self._finish()
+        residual = self._from_start() if has_start else self._b
+        if has_guess:
+            residual = self._from_guess(residual)
+        if self._may_stop(0 if has_start else limits.min_steps):
+            return self._finish()
+        self._adopt(residual)
+        self._aim()
+
+    def _aim(self) -> None:
+        """Begin a new run of steps, along the state's direction if it has one."""
+        state, space = self.state, self.space
+        state.alphas, state.betas = [], []
+        state.rz = self._descent = self._operator.precondition(space)
+        if state.direction is None:
+            space.direction[:] = space.product
+        else:  # made under a preconditioner that may have been cut elsewhere
+            space.direction[:] = state.direction
+            self._descent = self._vectors.dot(space.residual, space.direction)
+        state.direction = space.direction
+
+    def _may_stop(self, min_steps: int) -> bool:
+        state, limits, rr = self.state, self._limits, self._rr
+        threshold = max(limits.ratio * limits.reference(self._bb, self._misfit, self._without_offsets), limits.floor)
+        state.converged, state.limit = rr < threshold, threshold / self._bb
+        state.noise_level, steps = limits.scales.noise_level(self._misfit), len(state.history)
         return rr < limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
 
-    if finished(0 if start else limits.min_steps):
-        return state
-    state.rz = descent = vectors.team.sum(operator.precondition(r, work))
-    if state.direction is None:
-        state.direction = buffers.zeros(r.size)
-        state.direction[:] = work
-    else:  # made under a preconditioner that may have been cut elsewhere
-        descent = vectors.dot(r, state.direction)
-    p = state.direction
-    while True:
-        operator.apply(p, work)
-        curvature = vectors.dot(p, work)
+    def _finish(self, has_binned: bool = False) -> None:
+        self.finished, self.state.direction = True, None
+        self.binned = self.binned if has_binned else None
+
+    def _true_residual_is_due(self) -> bool:
+        recent = self.state.history[self._true_at :]
+        fallen, risen = self._rr < TRUSTED_FALL * self._true_rr, recent[-1] > SUSPECT_RISE * min(recent)
+        return fallen or risen or len(recent) >= TRUSTED_STEPS
+
+    def _go_on_in_double(self) -> None:
+        """After `_evaluate`."""
+        residual, self.space, self.state.direction = self.space.exact, Workspace.in_double(self._b), None
+        self._adopt(residual)
+        self._aim()
+
+    def _turn(self, alpha: float) -> None:
+        """Move the solution by alpha along the direction, and find the next direction."""
+        state, space = self.state, self.space
+        self._descent = self._operator.precondition(space)
+        state.betas.append(self._descent / state.rz)
+        self._vectors.advance(state.solution, alpha, space.direction, state.betas[-1], space.product)
+        state.rz = self._descent
+
+    def _check(self, broke_down: bool = False) -> None:
+        """Replace the single-precision residual by the true one, and go on as that advises."""
+        state, own_rr = self.state, self._rr
+        self._evaluate(self.binned)
+        state.history[-1:] = [self._rr / self._bb for _ in state.history[-1:]]
+        if self._may_stop(self._limits.min_steps):
+            self._finish(has_binned=True)
+        elif broke_down or self._rr > max(LOST * own_rr, self._true_rr / LOST) or self._rr > self._true_rr:
+            self._go_on_in_double()
+        else:
+            self._adopt(self.space.exact)
+            state.direction = None if self._rr > 2 * own_rr else state.direction
+            self._aim() if state.direction is None else self._turn(0.0)
+
+    def step(self, curvature: float) -> None:
+        """After the operator's `multiply`."""
+        state, space = self.state, self.space
         if not curvature > 0:  # only rounding error in the null space is left
+            if self._in_single:
+                return self._check(broke_down=True)
             state.broke_down = not state.converged
-            return state
-        alpha = descent / curvature
-        rr, misfit = vectors.subtract(r, alpha, work), misfit - alpha * descent
-        state.history.append(rr / bb)
+            return self._finish()
+        alpha = self._descent / curvature
+        self._rr, self._misfit = self._operator.descend(space, alpha), self._misfit - alpha * self._descent
+        state.history.append(self._rr / self._bb)
         state.alphas.append(state.rz / curvature)
-        if finished(limits.min_steps):
-            vectors.advance(x, alpha, p, 0.0, work)
-            state.direction = None
-            after_step(state)
-            return state
-        descent = vectors.team.sum(operator.precondition(r, work))
-        state.betas.append(descent / state.rz)
-        vectors.advance(x, alpha, p, state.betas[-1], work)
-        state.rz = descent
-        after_step(state)
+        if not (self._may_stop(self._limits.min_steps) or (self._in_single and self._true_residual_is_due())):
+            self._turn(alpha)
+            space.beta = state.betas[-1]
+            return
+        self._vectors.subtract(state.solution, -alpha, space.direction)
+        self._check() if self._in_single else self._finish()
+
+
+def solve(operator: Operator, searches: Sequence[Search], batch: Batch | None, after_step: Callable[[], None]) -> None:
+    """Collective: finish searches that have begun, in step with each other."""
+    while active := [each for each in searches if not each.finished]:
+        curvatures = operator.multiply([each.space for each in active], batch)
+        for search, curvature in zip(active, curvatures, strict=True):
+            search.step(curvature)
+        after_step()

@@ -10,7 +10,13 @@ SINGLE_ROUNDING = 2.0**-23  # of a sample: that of the pointing weights, and of 
 DOMINANT = 1e3  # offsets dominate a sum of squares if they make it this much larger
 VISIBLE_NOISE = 1e-10  # of yᵀC⁻¹y: a smaller χ² may be rounding error
 FREE = 1e-13  # an eigenvalue that is only rounding error
+WEAK = 1e-3  # an eigenvalue; well cross-linked scans stay above 0.005
+SINGLE_RANGE = 1e15  # of weights and signals; it leaves room for the residual to fall in single precision
 LARGEST_DENSE = 300  # steps; beyond this the eigenvalue is worth importing scipy for
+
+
+def fits_single(*sizes: float) -> bool:
+    return all(1 / SINGLE_RANGE < each < SINGLE_RANGE for each in sizes)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,11 @@ class Scales:
     def misfit(self) -> float:
         """χ² with all baselines zero."""
         return self.energy - self.sky_energy
+
+    @property
+    def fit_single(self) -> bool:
+        weight, signal = self.weight / self.samples, (self.energy / self.weight) ** 0.5
+        return fits_single(weight, signal, weight * signal)
 
     def noise_level(self, misfit: float) -> float:
         """The white noise's variance over the stated one, from the χ² reached so far."""

@@ -8,6 +8,7 @@ import numpy as np
 from madam.destripe.binning import triangle_size
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
+from madam.kernels.simd import load8, store, stored8
 
 SINGULAR = 1e-12  # smallest over largest eigenvalue
 DECOUPLED = 1e-10  # correlation coefficient between I and the rest
@@ -179,6 +180,22 @@ def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: i
                         if n > j:
                             m[p, n] += t[p, column] * old[j]
                         column += 1
+
+
+@kernel
+def multiply_lanes(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: int, maps: np.ndarray) -> None:
+    """The same for 1 or 3 components of eight lanes each."""
+    for k in which:
+        t, m = triangles[k], maps[slots[k]]
+        for p in range(len(m)):
+            if nnz == 1:
+                store(m, 8 * p, stored8(m, 8 * p) * t[p, 0])
+                continue
+            i, q, u = load8(m, 24 * p), load8(m, 24 * p + 8), load8(m, 24 * p + 16)
+            a, b, c, d, e, f = t[p, 0], t[p, 1], t[p, 2], t[p, 3], t[p, 4], t[p, 5]
+            store(m, 24 * p, a * i + b * q + c * u)
+            store(m, 24 * p + 8, b * i + d * q + e * u)
+            store(m, 24 * p + 16, c * i + e * q + f * u)
 
 
 def solve(inverses: Inverses, sums: np.ndarray, nnz: int) -> np.ndarray:

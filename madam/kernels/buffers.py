@@ -46,3 +46,8 @@ def discard(values: np.ndarray) -> None:
         base = base.base
     if isinstance(pages := getattr(base, "obj", base), mmap.mmap):
         pages.madvise(mmap.MADV_DONTNEED)
+
+
+def clear(values: np.ndarray) -> None:
+    """Zero a contiguous array. Filling bytes is memset, which is twice as fast as filling numbers."""
+    values.reshape(-1).view(np.uint8).fill(0)

@@ -8,8 +8,8 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.destripe import binning
 from madam.destripe.baselines import Amplitudes
+from madam.destripe.projection import add_up
 from madam.destripe.samples import Chunk, Samples
-from madam.destripe.system import add_up
 from madam.kernels import buffers
 from madam.parallel.log import Log
 from madam.parallel.submaps import Exchange, GrowingMap

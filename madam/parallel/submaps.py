@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
-from madam.kernels.simd import load4, store, vector
+from madam.kernels.simd import in_precision_of, store, stored4, vector
 from madam.parallel.team import Team
 
 MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
@@ -129,17 +129,17 @@ def _pack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> No
     for i in range(slots.size):
         source = values[slots[i]]
         for p in range(pixels):
-            store(buffer, 3 * (i * pixels + p), load4(source, 4 * p))
+            store(buffer, 3 * (i * pixels + p), stored4(source, 4 * p))
 
 
 @kernel
 def _unpack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool) -> None:
-    pixels, three = values.shape[1] // 4, vector((1.0, 1.0, 1.0, 0.0))
+    pixels, three = values.shape[1] // 4, in_precision_of(values, vector((1.0, 1.0, 1.0, 0.0)))
     for i in range(slots.size):
         target = values[slots[i]]
         for p in range(pixels):
-            sent = load4(buffer, 3 * (i * pixels + p)) * three
-            store(target, 4 * p, sent + load4(target, 4 * p) if add else sent)
+            sent = stored4(buffer, 3 * (i * pixels + p)) * three
+            store(target, 4 * p, sent + stored4(target, 4 * p) if add else sent)
 
 
 @dataclass(frozen=True)
@@ -205,11 +205,11 @@ class Exchange:
         pack, unpack = (_pack_three, _unpack_three) if padded else (_pack, _unpack)
         size = values.shape[1] * (values.shape[2] - padded)
         needed = size * max(source.slots.size, target.slots.size) + 1
-        if needed > self._outgoing.size:
-            self._outgoing, self._incoming = buffers.zeros(needed), buffers.zeros(needed)
+        if needed > self._outgoing.size or values.dtype != self._outgoing.dtype:
+            self._outgoing, self._incoming = buffers.zeros((2, needed), values.dtype)
         rows = values.reshape(len(values), values.shape[1] * values.shape[2])
         pack(rows, source.slots, self._outgoing)
-        submap = MPI.DOUBLE.Create_contiguous(size).Commit()  # keeps the counts below 2³¹
+        submap = MPI.BYTE.Create_contiguous(size * values.itemsize).Commit()  # keeps the counts below 2³¹
         self._team.comm.Alltoallv([self._outgoing, source.counts, submap], [self._incoming, target.counts, submap])
         submap.Free()
         unpack(rows, target.slots, self._incoming, add)
@@ -225,7 +225,7 @@ class Exchange:
         for turn in self._rounds:
             self._send(values, turn.lent, turn.borrowed, add=False)
 
-    def sum_and_share(self, values: np.ndarray, padded: bool, at_owner: Callable[[np.ndarray], None]) -> None:
+    def sum_and_share(self, values: np.ndarray, padded: bool, at_owner: Callable[[np.ndarray], object]) -> None:
         """Both, with `at_owner(positions in self.owned)` changing the sums in between.
 
         `padded` pixels have three values and an unused fourth, which does not travel.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from madam.config.keys import Settings
 from madam.destripe import cg
+from madam.destripe.convergence import WEAK
 from madam.solve.weak_modes import WeakMode
 
-WEAK = 1e-3  # an eigenvalue; well cross-linked scans stay above 0.005
 NOTICEABLE_ERROR = 0.5  # of the white noise in a destriping pixel
 NOTICEABLE_PINNING = 0.03  # of a baseline's white-noise variance
 

@@ -1,16 +1,21 @@
-"""Solving one equation for its baselines: the start, the limits, and the free monopole."""
+"""Solving an equation for its baselines: the start, the limits, and the free monopole."""
 
+import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe import cg
 from madam.destripe.binning import map_columns
-from madam.destripe.convergence import DOMINANT, FREE, Limits, Scales
+from madam.destripe.convergence import DOMINANT, FREE, WEAK, Limits, Scales
+from madam.destripe.guess import SETTLED, Chains, guess_without_sky
 from madam.destripe.prior.terms import PriorTerms
 from madam.destripe.system import System
+from madam.destripe.vectors import Batch, Vectors, Workspace
 from madam.errors import InputError
 from madam.kernels import buffers
 from madam.maps.pixel_rules import no_pixel_solved
@@ -19,10 +24,11 @@ from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.record import Record
 from madam.solve import advice
+from madam.solve.chains import find_chains_of
 from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums
 from madam.solve.progress import Progress
-from madam.solve.weak_modes import count_undestriped, weakest_mode
+from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
 
 
 def _first_guess(path: Path, equation: Equation, team: Team) -> cg.State:
@@ -37,19 +43,12 @@ def _first_guess(path: Path, equation: Equation, team: Team) -> cg.State:
     return cg.State(guess)
 
 
-def _offsets(equation: Equation, sums: SignalSums, team: Team) -> tuple[cg.State, float]:
-    """The data's offsets as a start, and how much of yᵀC⁻¹y they explain."""
-    flat, offsets = sums.baselines.reshape(-1), buffers.zeros(sums.baselines.size)
-    equation.system.terms.offsets(flat, offsets)
-    return cg.State(offsets, holds_offsets=True), cg.Vectors(team).dot(offsets, flat)
-
-
 def _restore_monopole(system: System, amplitudes: np.ndarray, team: Team) -> None:
     """If the data cannot tell an offset of all baselines from one of the map, make their weighted mean zero.
 
     From a start at zero, CG does so by itself.
     """
-    vectors = cg.Vectors(team)
+    vectors = Vectors(team)
     ones, product = buffers.zeros(amplitudes.size), buffers.zeros(amplitudes.size)
     system.terms.shift(ones, 1.0)
     system.terms.apply(ones, product)
@@ -74,62 +73,113 @@ def _traffic(equation: Equation, team: Team) -> dict[str, int]:
     return dict(zip(own, team.max(np.array(list(own.values()), np.int64)).tolist(), strict=True))
 
 
-def _assess(
-    equation: Equation, state: cg.State, scales: Scales, label: str, settings: Settings, team: Team, log: Log
-) -> Record:
-    """The solve's record, with warnings of what it leaves in doubt."""
-    terms, weakest = equation.system.terms, weakest_mode(equation, state, settings, team)
-    undestriped = count_undestriped(equation, settings, team)
-    pinning = team.sum(terms.pinning_weight if isinstance(terms, PriorTerms) else 0.0) / scales.weight
-    if state.converged:
-        log.say(f"  Converged in {len(state.history)} steps")
-    for warning in advice.after_solving(settings, state, weakest, undestriped, pinning):
-        log.warn(f"{label.capitalize()}: {warning}" if label else warning)
-    entry = {
-        "of": label,
-        "converged": bool(state.converged),
-        "steps": len(state.history),
-        "limit": state.limit,
-        "smallest_eigenvalue": weakest and weakest.eigenvalue,
-        "undestriped_baselines": undestriped,
-        "residuals": state.history,
-    }
-    return Record(solves=[entry | equation.pixels.counts], traffic=[_traffic(equation, team)])
+class Signal(NamedTuple):
+    sums: SignalSums
+    label: str
+    checkpoint: Checkpoint | None
 
 
-def solve_baselines(
-    equation: Equation,
-    sums: SignalSums,
-    checkpoint: Checkpoint | None,
-    label: str,
-    settings: Settings,
-    team: Team,
-    log: Log,
-) -> tuple[np.ndarray, Record]:
-    """Collective: this rank's flat vector of amplitudes."""
-    if not equation.pixels.usable("pixels"):
-        raise no_pixel_solved(sums.binned, "cross", settings, team)
-    with log.phase("solving"):
-        start = checkpoint.load() if checkpoint else None
+class Solved(NamedTuple):
+    values: np.ndarray  # this rank's flat vector of amplitudes
+    binned: np.ndarray | None  # PᵀC⁻¹F times them, if solving happened to give it
+    record: Record
+
+
+class Solver:
+    """Of one equation, for any number of signals. Every method is collective."""
+
+    def __init__(self, equation: Equation, settings: Settings, team: Team) -> None:
+        self.equation, self._settings, self._team = equation, settings, team
+
+    @functools.cached_property
+    def _uniform(self) -> np.ndarray:
+        return uniform_polarisation(self.equation, self._settings, self._team)
+
+    @functools.cached_property
+    def _undestriped(self) -> int:
+        return count_undestriped(self.equation, self._settings, self._team)
+
+    @functools.cached_property
+    def _chains(self) -> Chains | None:
+        """Angles that turn slowly would tie pieces into a chain that a uniform Q or U can bend."""
+        return find_chains_of(self.equation) if self._uniform.min(initial=1) > WEAK else None
+
+    def _start(self, signal: Signal, levels: np.ndarray, explained: float, scales: Scales) -> cg.State | None:
+        equation, settings = self.equation, self._settings
+        start = signal.checkpoint.load() if signal.checkpoint else None
         if start is None and settings.file_base_guess:
-            start = _first_guess(settings.file_base_guess, equation, team)
-        offsets, explained = _offsets(equation, sums, team)
-        right_hand_side, scales = equation.right_hand_side(sums, team)
+            start = _first_guess(settings.file_base_guess, equation, self._team)
         if start is None and scales.misfit > DOMINANT * (scales.energy - explained):
-            start = offsets
-        del offsets
+            start = cg.State(buffers.zeros(signal.sums.baselines.size), holds_offsets=True)
+            equation.system.terms.add_levels(levels, start.solution)
+        return start
+
+    def _begin(self, signal: Signal, single: Workspace | None) -> tuple[cg.Search, bool]:
+        """The last value says whether it began from a start, which may hold a monopole."""
+        equation, settings, team, terms = self.equation, self._settings, self._team, self.equation.system.terms
+        sky, scales = equation.binned_sky(signal.sums, team)
         limits = Limits(settings.cglimit, settings.iter_min, settings.iter_max, scales)
         if not math.isfinite(limits.floor):
             raise InputError(
                 "The weighted signal overflows double precision. Flag the samples with huge values, or check sigma."
             )
-        buffers.release_chunk_memory()
+        sums = signal.sums.baselines.reshape(-1)
+        piece_sums = terms.piece_sums(sums)
+        levels = terms.levels(piece_sums)
+        start = self._start(signal, levels, team.sum(np.einsum("i,i->", levels, piece_sums)), scales)
+        space = single if single and scales.fit_single else Workspace.in_double(sums)
+        guesses = space is single and settings.cglimit <= SETTLED and (start is None or start.holds_offsets)
+        if guesses:
+            guess_without_sky(terms, sums, levels, None if start else self._chains, space)
+        b = equation.right_hand_side(signal.sums, sky)
+        del sky, levels
+        state, binned = start or cg.State(buffers.zeros(b.size)), buffers.zeros(signal.sums.binned.sums.shape)
+        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, None if start else binned)
+        search.begin(start is not None, guesses)
+        return search, start is not None
 
-        progress = Progress(checkpoint, settings, team, log)
-        state = cg.solve(equation.system, right_hand_side, start, limits, cg.Vectors(team), progress.after_step)
-        progress.after_last_step(state)
-        state.direction = None
-        buffers.discard(right_hand_side)
-        if start:
-            _restore_monopole(equation.system, state.solution, team)
-        return state.solution, _assess(equation, state, scales, label, settings, team, log)
+    def _assess(self, state: cg.State, label: str, log: Log) -> Record:
+        """The solve's record, with warnings of what it leaves in doubt."""
+        equation, terms, team = self.equation, self.equation.system.terms, self._team
+        weakest = weakest_mode(state, self._uniform, equation.pixels.usable("pixels"))
+        pinning = team.sum(terms.pinning_weight if isinstance(terms, PriorTerms) else 0.0) / equation.weight
+        if state.converged:
+            log.say(f"  Converged in {len(state.history)} steps")
+        for warning in advice.after_solving(self._settings, state, weakest, self._undestriped, pinning):
+            log.warn(f"{label.capitalize()}: {warning}" if label else warning)
+        entry = {
+            "of": label,
+            "converged": bool(state.converged),
+            "steps": len(state.history),
+            "limit": state.limit,
+            "smallest_eigenvalue": weakest and weakest.eigenvalue,
+            "undestriped_baselines": self._undestriped,
+            "residuals": state.history,
+        }
+        return Record(solves=[entry | equation.pixels.counts], traffic=[_traffic(equation, team)])
+
+    def _iterate(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None, bool]]:
+        equation = self.equation
+        batch = Batch(len(signals), signals[0].sums.baselines.size) if equation.accelerated else None
+        begun = [self._begin(each, batch.workspace(k) if batch else None) for k, each in enumerate(signals)]
+        searches = [search for search, _ in begun]
+        solves = [(search.state, each.checkpoint) for search, each in zip(searches, signals, strict=True)]
+        progress = Progress(solves, self._settings, self._team, log)
+        cg.solve(equation.system, searches, batch, progress.after_step)
+        progress.after_last_step()
+        return [(search.state, search.binned, started) for search, started in begun]
+
+    def solve(self, signals: Sequence[Signal], log: Log) -> list[Solved]:
+        """Up to LANES signals at once. Their baseline sums are used up."""
+        equation, team, solved = self.equation, self._team, []
+        if not equation.pixels.usable("pixels"):
+            raise no_pixel_solved(signals[0].sums.binned, "cross", self._settings, team)
+        with log.phase("solving"):
+            buffers.release_chunk_memory()
+            for signal, (state, binned, started) in zip(signals, self._iterate(signals, log), strict=True):
+                buffers.discard(signal.sums.baselines)
+                if started:
+                    _restore_monopole(equation.system, state.solution, team)
+                solved.append(Solved(state.solution, binned, self._assess(state, signal.label, log)))
+            equation.projection.release()
+        return solved

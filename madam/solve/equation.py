@@ -1,7 +1,7 @@
 """Eq. 7 from timelines, in one pass over them. What depends on the pointing alone serves any number of signals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +9,13 @@ from madam.config.keys import Settings
 from madam.destripe import binning, pixel_matrices
 from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
 from madam.destripe.convergence import Scales
+from madam.destripe.one_pass import OnePassSystem
 from madam.destripe.pixel_matrices import Inverses
 from madam.destripe.prior.terms import PriorTerms
+from madam.destripe.projection import Projection
 from madam.destripe.samples import Chunk, Samples
-from madam.destripe.system import Projection, System
+from madam.destripe.system import System
+from madam.destripe.tiles import TILE_SAMPLES, Tiles
 from madam.kernels import buffers
 from madam.maps.binning import Binned, LocalMaps, exchange_for
 from madam.maps.pixel_rules import pixel_rule
@@ -22,6 +25,7 @@ from madam.parallel.team import Team
 from madam.solve.pointing_store import PointingStore, checksum
 from madam.solve.prior_layout import lay_out_prior
 from madam.timelines.passes import walk
+from madam.timelines.plan import is_accelerated
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
@@ -60,25 +64,21 @@ class Equation:
     stores: Sequence[PointingStore]
     breaks: Sequence[int] | None  # in time, if the prior depends on them
     checksums: dict[Chunk, int]  # of each chunk's pointing and flags, if it is to be reused
+    weight: float  # Σ C⁻¹ over the samples in use, on all ranks
+    accelerated: bool  # see `is_accelerated`
 
-    def right_hand_side(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
-        """Collective: the flat FᵀC⁻¹Zy, made in the place of `sums.baselines`."""
+    def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
+        """Collective: the map with all baselines zero, on the owned submaps."""
         sky = pixel_matrices.solve(self.pixels.inverses, sums.binned.sums, self.reader.nnz)
-        own = [
-            self.normals[..., 0, 0].sum(),
-            sums.baselines[..., 0].sum(),
-            sums.energy,
-            np.einsum("spk,spk->", sky, sums.binned.sums),
-        ]
-        weight, total, energy, sky_energy = team.sum(np.array(own)).tolist()
+        own = [sums.baselines[..., 0].sum(), sums.energy, np.einsum("spk,spk->", sky, sums.binned.sums)]
+        weight, (total, energy, sky_energy) = self.weight, team.sum(np.array(own)).tolist()
         length = team.max(self.reader.plan.layout.grid.length)
-        self.projection.subtract_map(sky, sums.baselines.reshape(-1))
-        scales = Scales(self.pixels.usable("samples"), weight, energy, sky_energy, total * (total / weight), length)
-        return sums.baselines.reshape(-1), scales
+        return sky, Scales(self.pixels.usable("samples"), weight, energy, sky_energy, total * (total / weight), length)
 
-    def cleaned(self, binned: Binned, amplitudes: np.ndarray) -> Binned:
-        """Collective: these sums with PᵀC⁻¹(y − Fa), which the stored pointing gives without reading the data."""
-        return replace(binned, cleaned=binned.sums - self.projection.to_map(amplitudes))
+    def right_hand_side(self, sums: SignalSums, binned_sky: np.ndarray) -> np.ndarray:
+        """Collective: the flat FᵀC⁻¹Zy, made in the place of `sums.baselines`."""
+        self.projection.subtract_map(binned_sky, sums.baselines.reshape(-1))
+        return sums.baselines.reshape(-1)
 
 
 class _BaselineSums:
@@ -148,13 +148,34 @@ def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader)
     return narrowed
 
 
+def _tiles(stores: Sequence[PointingStore], reader: Reader, team: Team) -> Tiles | None:
+    """Collective. None unless some rank makes pointing again, and a baseline's fits in a tile."""
+    recomputes = any(store.recomputed and store.recomputed.samples for store in stores)
+    if not team.max(int(recomputes)) or team.max(reader.plan.layout.grid.length) > TILE_SAMPLES:
+        return None
+    tiles: list[list[Chunk]] = []
+    for store in stores:
+        tiles += store.make_tiles(len(tiles))
+    return Tiles(tiles, reader.plan.layout.first)
+
+
 def _terms(
-    normals: np.ndarray, timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings, team: Team
-) -> BaselineTerms:
+    normals: np.ndarray,
+    timelines: Timelines,
+    reader: Reader,
+    with_prior: bool,
+    tiles: Tiles | None,
+    settings: Settings,
+    team: Team,
+) -> tuple[BaselineTerms, bool]:
+    """Collective. The last value says whether their preconditioner works within the tiles."""
     if with_prior:
-        return PriorTerms(normals, lay_out_prior(timelines, reader.plan, settings, team), team.workers)
+        terms = PriorTerms(normals, lay_out_prior(timelines, reader.plan, settings, team), team.workers, tiles)
+        return terms, not team.max(int(not terms.tiled))
     damping = 0.0 if settings.kfilter else settings.diagfilter
-    return DiagonalTerms(normals, damping, team.workers) if reader.basis.size == 1 else BlockTerms(normals, damping)
+    if reader.basis.size > 1:
+        return BlockTerms(normals, damping), False
+    return DiagonalTerms(normals, damping, team.workers, tiles), tiles is not None
 
 
 def build_equation(
@@ -211,37 +232,55 @@ def build_equation(
             walk(chunks, add_again, team, log)
 
     assert baselines.normals is not None
+    accelerated, inverses = is_accelerated(reader.plan, settings), pixels.inverses.triangles
     with log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
-        terms = _terms(baselines.normals, timelines, reader, with_prior, settings, team)
-    system, breaks = System(terms, projection, pixels.inverses.triangles), timelines.breaks if with_prior else None
+        tiles = _tiles(stores, reader, team) if accelerated else None
+        terms, tiled = _terms(baselines.normals, timelines, reader, with_prior, tiles, settings, team)
+    batches = not team.max(int(any(store.has_general_weights for store in stores)))
+    system = (
+        OnePassSystem(terms, projection, inverses, stores, team)
+        if tiled
+        else System(terms, projection, inverses, batches, team)
+    )
+    breaks, of_pointing = timelines.breaks if with_prior else None, (baselines.normals, binned.matrices, pixels)
+    weight = team.sum(baselines.normals[..., 0, 0].sum())
     equation = Equation(
-        reader, system, projection, baselines.normals, binned.matrices, pixels, exchange, stores, breaks, checksums
+        reader, system, projection, *of_pointing, exchange, stores, breaks, checksums, weight, accelerated
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
 
 
-def read_signal(timelines: Timelines, equation: Equation, team: Team, log: Log) -> SignalSums | None:
-    """Collective: another signal's sums for a reusable equation. None if its pointing, flags or gaps differ."""
-    reader, changed = equation.reader, list[Chunk]()
+def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Team, log: Log) -> list[SignalSums | None]:
+    """Collective: the sums of other signals with one pointing, for a reusable equation, in one pass.
+
+    A signal gets None if its pointing, flags or gaps differ from the equation's.
+    """
+    reader, changed = equation.reader, np.zeros(len(each_signal), np.int32)
     nside, shift = reader.nside_cross, reader.shift_to(reader.nside_cross)
-    if team.max(int(equation.breaks not in (None, timelines.breaks))):
-        return None
-    baselines = _BaselineSums(reader, team.workers.count, with_normals=False)
-    sums = LocalMaps.of_sums(reader, team, nside, reader.nnz)
+    if team.max(int(equation.breaks not in (None, each_signal[0].breaks))):
+        return [None] * len(each_signal)
+    baselines = [_BaselineSums(reader, team.workers.count, with_normals=False) for _ in each_signal]
+    sums = [LocalMaps.of_sums(reader, team, nside, reader.nnz) for _ in each_signal]
 
     def add(worker: int, chunk: Chunk) -> None:
-        read = [] if changed else reader.read(timelines, chunk)
-        if checksum(read) != equation.checksums[chunk]:
-            changed.append(chunk)
-            return
-        for samples in read:
-            binning.add_signal(samples, samples.signals, shift, sums[worker])
-            baselines.add(worker, samples, equation.pixels.excluded)
+        unchanged: list[Samples] | None = None
+        for k in np.flatnonzero(changed == 0).tolist():
+            read = reader.with_other_signal(unchanged, each_signal[k], chunk) if unchanged else None
+            if read is None:
+                read = reader.read(each_signal[k], chunk)
+                if checksum(read) != equation.checksums[chunk]:
+                    changed[k] = True
+                    continue
+                unchanged = read
+            for samples in read:
+                binning.add_signal(samples, samples.signals, shift, sums[k][worker])
+                baselines[k].add(worker, samples, equation.pixels.excluded)
+
+    def collected(k: int) -> SignalSums:
+        owned = sums[k].collect(equation.exchange)
+        binned = Binned(nside, reader.nnz, equation.exchange.submaps, equation.matrices, owned, owned)
+        return SignalSums(baselines[k].sums, binned, baselines[k].energy)
 
     with log.phase("reading"):
         walk(reader.chunks, add, team, log)
-        if team.max(len(changed)):
-            return None
-        owned = sums.collect(equation.exchange)
-    binned = Binned(nside, reader.nnz, equation.exchange.submaps, equation.matrices, owned, owned)
-    return SignalSums(baselines.sums, binned, baselines.energy)
+        return [None if differs else collected(k) for k, differs in enumerate(team.max(changed))]

@@ -1,15 +1,17 @@
 """Where each chunk's pointing goes for the solver: packed, general, or nowhere, to be recomputed."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from madam.destripe.pointing_matrix.general import GeneralPointing
 from madam.destripe.pointing_matrix.packed import PackedPointing, Packing, require_addressable
 from madam.destripe.pointing_matrix.recomputed import RecomputedPointing
-from madam.destripe.samples import Samples
-from madam.destripe.system import PointingMatrix
+from madam.destripe.projection import PointingMatrix
+from madam.destripe.samples import Chunk, Samples
+from madam.destripe.tiles import group_into_tiles
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.submaps import GrowingMap
@@ -41,13 +43,17 @@ class PointingStore:
     def __init__(self, timelines: Timelines, reader: Reader, budget: float) -> None:
         self._reader = reader
         self._shift = reader.shift_to(reader.nside_cross)
-        packing = Packing.choose(reader.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length)
-        self._packed = PackedPointing(packing)
+        self.packing = packing = Packing.choose(
+            reader.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length
+        )
+        self.packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
         self._budget, self.recomputed = budget, None
         if timelines.pointer.recomputable:  # nothing else may keep the timelines
             self.recomputed = RecomputedPointing(packing, functools.partial(reader.repoint, timelines), self._shift)
         self._latest = [GrowingMap(reader.table, reader.nside_cross, 1, np.int64) for _ in range(2)]
+        self._stored: list[Chunk] = []
+        self._first_tile, self._windows = 0, list[list[int]]()
 
     @property
     def has_general_weights(self) -> bool:
@@ -55,7 +61,7 @@ class PointingStore:
 
     @property
     def bytes(self) -> int:
-        return self._packed.bytes + self._general.bytes + (self.recomputed.bytes if self.recomputed else 0)
+        return self.packed.bytes + self._general.bytes + (self.recomputed.bytes if self.recomputed else 0)
 
     def add(self, samples: Samples) -> None:
         layout, chunk = self._reader.plan.layout, samples.chunk
@@ -64,11 +70,29 @@ class PointingStore:
         require_addressable(table.count * table.pixels_per_submap(self._reader.nside_cross))
         if samples.general is not None:
             self._general.add(samples, self._shift, self._latest[1].current(), first * self._reader.basis.size)
-        elif self.recomputed and self.bytes >= self._budget:
+        elif self.recomputed and self.bytes >= self._budget and not self._shares_stored_baselines(chunk):
             self.recomputed.add(samples, (first, second))
         else:
-            self._packed.add(samples, self._shift, self._latest[0].current(), (first, second))
+            self.packed.add(samples, self._shift, self._latest[0].current(), (first, second))
+            self._stored.append(chunk)
+
+    def _shares_stored_baselines(self, chunk: Chunk) -> bool:
+        """A baseline must lie in one tile."""
+        same_time = itertools.takewhile(lambda each: each.first == chunk.first, reversed(self._stored))
+        return any(set(each.detectors) & set(chunk.detectors) for each in same_time)
 
     def finish(self) -> list[PointingMatrix]:
         self._latest = []
-        return [self._packed, self._general, *([self.recomputed] if self.recomputed else [])]
+        return [self.packed, self._general, *([self.recomputed] if self.recomputed else [])]
+
+    def make_tiles(self, first_tile: int) -> list[list[Chunk]]:
+        """The chunks of each tile, numbered from `first_tile` on. What is stored makes up the first."""
+        recomputed = self.recomputed.chunks if self.recomputed else []
+        self._first_tile, self._windows = first_tile, group_into_tiles(recomputed)
+        return [self._stored, *([recomputed[k] for k in window] for window in self._windows)]
+
+    def each_tile(self) -> Iterator[tuple[int, PointingMatrix]]:
+        yield self._first_tile, self.packed
+        for tile, window in enumerate(self._windows, self._first_tile + 1):
+            assert self.recomputed
+            yield tile, self.recomputed.window(window)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,8 @@ WORTH_SAVING = 300.0  # seconds of solving
 
 def _show_step(state: cg.State, seconds: float, most_steps: int, log: Log) -> None:
     step, recent = len(state.history), state.history[-9:]
+    if not recent:
+        return
     log.say(f"  step {step:4d}   r.r/r0.r0 = {recent[-1]:.3e}", 2)
     if len(recent) > 1 and 0 < recent[-1] < recent[0]:
         rate = math.log(recent[-1] / recent[0]) / (len(recent) - 1)
@@ -25,36 +28,42 @@ def _show_step(state: cg.State, seconds: float, most_steps: int, log: Log) -> No
 
 
 class Progress:
-    """Every method is collective."""
+    """Of solves that go in step, each with its checkpoint or without. Every method is collective."""
 
-    def __init__(self, checkpoint: Checkpoint | None, settings: Settings, team: Team, log: Log) -> None:
-        self._checkpoint, self._settings, self._team, self._log = checkpoint, settings, team, log
+    def __init__(
+        self, solves: Sequence[tuple[cg.State, Checkpoint | None]], settings: Settings, team: Team, log: Log
+    ) -> None:
+        self._states, self._settings, self._team, self._log = [state for state, _ in solves], settings, team, log
+        self._kept = [(state, checkpoint) for state, checkpoint in solves if checkpoint]
         self._saved = self._stepped = time.monotonic()
 
-    def _save_if_possible(self, checkpoint: Checkpoint, state: cg.State) -> None:
+    def _save_if_possible(self) -> None:
         """The state can be far larger than the maps, so a disk that cannot take it need not end the run."""
         try:
-            checkpoint.save(state)
+            for state, checkpoint in self._kept:
+                checkpoint.save(state)
         except OutputError as error:
             self._log.warn(f"The run goes on without a new checkpoint. {error}")
         self._saved = self._stepped = time.monotonic()
 
-    def after_step(self, state: cg.State) -> None:
-        now, checkpoint = time.monotonic(), self._checkpoint
-        _show_step(state, now - self._stepped, self._settings.iter_max, self._log)
+    def after_step(self) -> None:
+        now = time.monotonic()
+        slowest = max(self._states, key=lambda state: (state.direction is not None, state.history[-1:]))
+        _show_step(slowest, now - self._stepped, self._settings.iter_max, self._log)
         self._stepped = now
         own = self._team.asked_to_stop(), now - self._saved >= self._settings.checkpoint_interval
         stop, due = self._team.max(np.array(own, np.int32))
         if stop:
             kept = "Set checkpoint = T to keep its state."
-            if checkpoint:
+            for state, checkpoint in self._kept:
                 checkpoint.save(state)
-                kept = f"Its state is in {checkpoint.path}: run the same command to go on."
-            raise Interrupted(f"Stopped by a signal after CG step {len(state.history)}. {kept}")
-        if checkpoint and due:
-            self._save_if_possible(checkpoint, state)
+                where = checkpoint.path if len(self._kept) == 1 else checkpoint.path.parent
+                kept = f"Its state is in {where}: run the same command to go on."
+            raise Interrupted(f"Stopped by a signal after CG step {len(slowest.history)}. {kept}")
+        if due:
+            self._save_if_possible()
 
-    def after_last_step(self, state: cg.State) -> None:
+    def after_last_step(self) -> None:
         """A signal may yet come while the maps are made."""
-        if self._checkpoint and self._team.max(time.monotonic() - self._saved) > WORTH_SAVING:
-            self._save_if_possible(self._checkpoint, state)
+        if self._kept and self._team.max(time.monotonic() - self._saved) > WORTH_SAVING:
+            self._save_if_possible()

@@ -7,7 +7,7 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe import cg, pixel_matrices
-from madam.destripe.convergence import FREE, smallest_eigenvalue
+from madam.destripe.convergence import FREE, WEAK, fits_single, smallest_eigenvalue
 from madam.kernels import buffers
 from madam.maps.pixel_rules import pixel_rule
 from madam.parallel.team import Team
@@ -22,45 +22,47 @@ class WeakMode:
     error: float  # how far it may still move the map, over the white noise of a typical destriping pixel
 
 
-def _mean_polarisation(equation: Equation, team: Team) -> float:
-    """The part of a uniform Q and U that offsets cannot mimic, which bounds an eigenvalue from above.
+def _unmimicked(equation: Equation, weights: np.ndarray, usable: np.ndarray, dtype: type, team: Team) -> np.ndarray:
+    terms, piece_sums = equation.system.terms, []
+    for component in (1, 2):
+        sums, uniform = buffers.zeros(equation.normals[..., 0].size, dtype), np.zeros((*usable.shape, 3), np.int8)
+        uniform[..., component] = -usable.view(np.int8)
+        equation.projection.subtract_map(uniform, sums)
+        piece_sums.append(terms.piece_sums(sums).astype(float, copy=False))
+    levels = [terms.levels(each) for each in piece_sums]
+    mimicked = team.sum(np.array([[np.einsum("i,i->", sums, each) for each in levels] for sums in piece_sums]))
+    whitening = np.linalg.inv(np.linalg.cholesky(weights))
+    return np.linalg.eigvalsh(whitening @ (weights - mimicked) @ whitening.T)
 
-    Where the angles hardly turn, this mode is too weak for CG to notice. 1 if there is none, or it is wholly free.
+
+def uniform_polarisation(equation: Equation, settings: Settings, team: Team) -> np.ndarray:
+    """Collective: the parts of a uniform Q and U that offsets cannot mimic, which bound two eigenvalues from above.
+
+    Where the angles hardly turn, these modes are too weak for CG to notice. Empty if the map has none.
     """
-    usable, vectors = (
-        equation.pixels.inverses.solved & (equation.pixels.inverses.triangles[..., 0] != 0),
-        cg.Vectors(team),
-    )
-    in_all = team.sum(equation.matrices.sum(axis=(0, 1), where=usable[..., None]))
+    if equation.reader.nnz != 3 or settings.pixmode_cross == 3:
+        return np.zeros(0)
+    usable = equation.pixels.inverses.solved & (equation.pixels.inverses.triangles[..., 0] != 0)
+    in_all = team.sum(usable.reshape(-1) @ equation.matrices.reshape(-1, equation.matrices.shape[2]))
     weights = pixel_matrices.unpack(in_all, 3)[1:, 1:]
     if not np.linalg.det(weights / in_all[0]) > FREE:
-        return 1.0
-    mimicked, size = np.zeros((2, 2)), equation.normals[..., 0].size
-    sums, offsets = buffers.zeros(size), buffers.zeros(size)
-    for k in range(2):
-        sums[:] = 0
-        equation.projection.subtract_map(usable[..., None] * -np.eye(3)[1 + k], sums)
-        if k:
-            mimicked[0, 1] = mimicked[1, 0] = vectors.dot(sums, offsets)
-            offsets[:] = 0
-        equation.system.terms.offsets(sums, offsets)
-        mimicked[k, k] = vectors.dot(sums, offsets)
-    whitening = np.linalg.inv(np.linalg.cholesky(weights))
-    eigenvalues = np.linalg.eigvalsh(whitening @ (weights - mimicked) @ whitening.T)
-    return float(eigenvalues.min(where=eigenvalues > FREE, initial=1))
+        return np.zeros(2)
+    if equation.accelerated and fits_single(in_all[0] / in_all[-1]):
+        rough = _unmimicked(equation, weights, usable, np.float32, team)
+        if rough.min() > WEAK:
+            return rough
+    return _unmimicked(equation, weights, usable, np.float64, team)
 
 
-def weakest_mode(equation: Equation, state: cg.State, settings: Settings, team: Team) -> WeakMode | None:
-    """Collective. None if CG took no step."""
+def weakest_mode(state: cg.State, uniform: np.ndarray, pixels: int) -> WeakMode | None:
+    """None if CG took no step. `uniform` is from `uniform_polarisation`, and `pixels` counts those in use."""
     if not state.alphas:
         return None
-    pixels = equation.pixels.usable("pixels")
     eigenvalue = max(smallest_eigenvalue(state.alphas, state.betas), FREE)
     error = math.sqrt(abs(state.rz) / (state.noise_level * pixels)) / eigenvalue
-    if equation.reader.nnz == 3 and settings.pixmode_cross != 3:
-        uniform = _mean_polarisation(equation, team)
-        if uniform < eigenvalue / UNNOTICED:  # it then holds none of the noise that it would take on
-            return WeakMode(uniform, max(error, 1 / math.sqrt(uniform * pixels)))
+    unnoticed = float(uniform.min(where=uniform > FREE, initial=1))
+    if unnoticed < eigenvalue / UNNOTICED:  # it then holds none of the noise that it would take on
+        return WeakMode(unnoticed, max(error, 1 / math.sqrt(unnoticed * pixels)))
     return WeakMode(eigenvalue, error)
 
 

@@ -21,6 +21,7 @@ from madam.timelines.timelines import Timelines
 CHUNK_SAMPLES = 1 << 15  # a pair's samples then stay in the L2 cache
 CHUNK_BASELINES = 1 << 13
 LONGEST_CHUNK = 1 << 19  # a baseline is kept in one chunk up to this, so that its samples merge
+WORTH_ACCELERATING = 1 << 22  # samples; with fewer, loading more kernels takes longer than the steps
 
 
 def baseline_length(length: Length, fsample: float, key: str) -> int | None:
@@ -117,6 +118,12 @@ def make_plan(
         weights = weighting.detector_weights(timelines, settings.mode_detweight, mates)
     by_group = {part.group: own for part, own in zip(layout.parts, mates, strict=True)}
     return Plan(layout, length, basis, weights, by_group, whole_baselines=settings.good_baseline_fraction > 0)
+
+
+def is_accelerated(plan: Plan, settings: Settings) -> bool:
+    """Does CG start from a guess, and take its steps in single precision?"""
+    large = plan.layout.all_samples >= WORTH_ACCELERATING
+    return plan.basis.is_constant and {"always": True, "auto": large, "never": False}[settings.accelerate]
 
 
 def second_length(timelines: Timelines, plan: Plan, settings: Settings) -> int | None:

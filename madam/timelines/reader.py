@@ -2,6 +2,8 @@
 
 import functools
 import threading
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +30,15 @@ def _all_finite(signal: np.ndarray) -> bool:
     for i in range(signal.size):
         bad |= not abs(signal[i]) < np.inf
     return not bad
+
+
+@kernel
+def _equally_finite(one: np.ndarray, other: np.ndarray) -> bool:
+    prefer_wide_vectors()
+    differs = False
+    for i in range(one.size):
+        differs |= (abs(one[i]) < np.inf) != (abs(other[i]) < np.inf)
+    return not differs
 
 
 def _subchunks(period_edges: np.ndarray, manoeuvres: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
@@ -172,6 +183,16 @@ class Reader:
             chunk._replace(detectors=(d,), weights=(w,)) for d, w in zip(chunk.detectors, chunk.weights, strict=True)
         )
         return shared + [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
+
+    def with_other_signal(self, read: Sequence[Samples], timelines: Timelines, chunk: Chunk) -> list[Samples] | None:
+        """What `read` gave for a chunk, with the signal of other components. None if that might flag other samples."""
+        if self._settings.flag_by_horn and any(self.plan.mates_of(each, chunk.first) for each in chunk.detectors):
+            return None
+        theirs = {row: signal for each in read for row, signal in zip(each.chunk.detectors, each.signals, strict=True)}
+        ours = {row: timelines.signal(row, chunk.start, chunk.stop) for row in chunk.detectors}
+        if not all(_equally_finite(ours[row], theirs[row]) for row in ours):
+            return None
+        return [replace(each, signals=tuple(ours[row] for row in each.chunk.detectors)) for each in read]
 
     def repoint(self, timelines: Timelines, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""

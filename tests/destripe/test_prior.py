@@ -12,7 +12,7 @@ from madam.destripe.prior import recursion
 from madam.destripe.prior.convolution import TREND, Convolution, Ends
 from madam.destripe.prior.exponentials import fit_exponentials
 from madam.destripe.prior.operator import PinnedPrior
-from madam.destripe.prior.pieces import PIECE, PieceTotals
+from madam.destripe.prior.pieces import PIECE, Parts, PieceTotals
 from madam.destripe.prior.taps import NoiseModel, baseline_spectrum, prior_response, taps_of
 from madam.destripe.prior.terms import PriorLayout, PriorTerms
 from madam.noise.spectra import KneeSpectrum
@@ -117,7 +117,7 @@ def test_the_recursion_solves_for_its_exponentials(seed, sizes, slope, ends):
         random.normal(size=bounds[1]),
         np.empty(bounds[1]),
     )
-    recursion.Recursion(normals, pieces, [fit], [7.0], ends, WORKERS[3]).apply(values, out)
+    recursion.Recursion(normals, pieces, Parts.of(pieces, bounds[1]), [fit], [7.0], ends, WORKERS[3]).apply(values, out)
     taps = np.r_[fit.centre, fit.poles ** np.arange(900)[:, None] @ fit.amplitudes]
     for _, start, stop, _ in pieces:
         own, images = out[start:stop], 2 * (450 // (stop - start) + 1)

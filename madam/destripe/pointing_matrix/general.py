@@ -1,5 +1,7 @@
 """PᵀC⁻¹F for any pointing weights and any basis: one dense block per baseline and pixel."""
 
+from typing import Any
+
 import numpy as np
 
 from madam.destripe.baselines import Basis
@@ -70,7 +72,7 @@ def _gather(
 
 
 class GeneralPointing:
-    """One worker's entries, chunk by chunk."""
+    """One worker's entries, chunk by chunk. They take one vector at a time."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis = basis
@@ -92,12 +94,12 @@ class GeneralPointing:
         self.entries += int(starts[-1])
         self.bytes += sum(array.nbytes for array in kept)
 
-    def scatter(self, amplitudes: np.ndarray, sky: np.ndarray) -> None:
+    def scatter(self, amplitudes: Any, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
         for offset, *entries in self._blocks:
             _scatter(*entries, amplitudes[offset:], sky.reshape(-1, sky.shape[2]))
 
-    def gather(self, sky: np.ndarray, amplitudes: np.ndarray) -> None:
+    def gather(self, sky: np.ndarray, amplitudes: Any) -> None:
         """amplitudes −= FᵀC⁻¹P sky"""
         for offset, *entries in self._blocks:
             _gather(*entries, sky.reshape(-1, sky.shape[2]), amplitudes[offset:])

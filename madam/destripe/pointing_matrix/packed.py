@@ -13,11 +13,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from madam.destripe.pointing_matrix import batched
+from madam.destripe.pointing_matrix.batched import Lanes
 from madam.destripe.samples import QUANTA, Samples
 from madam.errors import InputError
 from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
-from madam.kernels.simd import lane, load4, load_integers4, prefetch, splat4, store, vector, where
+from madam.kernels.simd import (
+    in_precision_of,
+    lane,
+    load4,
+    load_integers4,
+    prefetch,
+    splat4,
+    store,
+    stored4,
+    vector,
+    where,
+)
 
 AHEAD = 64  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words
@@ -127,19 +140,19 @@ def _scatter(
     pixel_mask = (1 << count_shift) - 4
     for block in blocks:
         one, two = block.first_weight, block.second_weight
-        of_first = vector((one, one / QUANTA, one / QUANTA, 0.0))
-        of_second = vector((two, -two / QUANTA, -two / QUANTA, 0.0))
+        of_first = in_precision_of(out, vector((one, one / QUANTA, one / QUANTA, 0.0)))
+        of_second = in_precision_of(out, vector((two, -two / QUANTA, -two / QUANTA, 0.0)))
         first, second = amplitudes[block.first :], amplitudes[block.second :]
         at, end, b = 3 * block.start, 3 * block.stop, np.uint64(0)
         while at < end:
             prefetch(words, at + STREAM_AHEAD)
-            weighted = splat4(first[b]) * of_first + splat4(second[b]) * of_second
+            weighted = first[b] * of_first + second[b] * of_second
             b += np.uint64(words[np.uint64(at + 3 * len(group) - 3)] & 1)
             for _ in range(len(group)):
                 if ahead is not None:
                     prefetch(out, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
                 target = np.uint32(words[np.uint64(at)]) & pixel_mask
-                store(out, target, load4(out, target) + weighted * load_integers4(words, at, count_shift))
+                store(out, target, stored4(out, target) + weighted * load_integers4(words, at, count_shift, out))
                 at += 3
 
 
@@ -166,14 +179,14 @@ def _gather(
         at, end, total, b, ended = 3 * block.start, 3 * block.stop, splat4(0.0), 0, 1
         while at < end:
             prefetch(words, at + STREAM_AHEAD)
-            seen = splat4(-0.0)  # adding to −0 costs nothing
+            seen = in_precision_of(sky, splat4(-0.0))  # adding to −0 costs nothing
             for _ in range(len(group)):
                 if ahead is not None:
                     prefetch(sky, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
-                pixel = load4(sky, np.uint32(words[np.uint64(at)]) & pixel_mask)
-                seen = pixel * load_integers4(words, at, count_shift) + seen
+                pixel = stored4(sky, np.uint32(words[np.uint64(at)]) & pixel_mask)
+                seen = pixel * load_integers4(words, at, count_shift, sky) + seen
                 at += 3
-            total = total * splat4(carry[np.uint64(ended)]) + seen
+            total = total * splat4(carry[np.uint64(ended)]) + in_precision_of(total, seen)
             store(totals, 4 * b, total)
             ended = words[np.uint64(at - 3)] & 1
             b += ended
@@ -257,13 +270,21 @@ class Packing:
         count_shift = 2 + min((sky_pixels - 1).bit_length(), MAX_PIXEL_BITS)
         return cls(3 if polarised else 1, count_shift, group, AHEAD if sky_pixels > CACHED_PIXELS else None)
 
-    def scatter(self, words: np.ndarray, blocks: np.ndarray, amplitudes: np.ndarray, sky: np.ndarray) -> None:
-        operation = _scatter if self.width == 3 else _scatter_intensity
-        operation(words, blocks, self.count_shift, (0,) * self.group, self.ahead, amplitudes, sky.reshape(-1))
+    def scatter(self, words: np.ndarray, blocks: np.ndarray, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
+        entries, flat = (words, blocks, self.count_shift), sky.reshape(-1)
+        if isinstance(amplitudes, Lanes):
+            batched.scatter(*entries, (0,) * self.width, amplitudes.values, amplitudes.starts, flat)
+        else:
+            operation = _scatter if self.width == 3 else _scatter_intensity
+            operation(*entries, (0,) * self.group, self.ahead, amplitudes, flat)
 
-    def gather(self, words: np.ndarray, blocks: np.ndarray, sky: np.ndarray, amplitudes: np.ndarray) -> None:
-        operation = _gather if self.width == 3 else _gather_intensity
-        operation(words, blocks, self.count_shift, (0,) * self.group, self.ahead, sky.reshape(-1), amplitudes)
+    def gather(self, words: np.ndarray, blocks: np.ndarray, sky: np.ndarray, amplitudes: np.ndarray | Lanes) -> None:
+        entries, flat = (words, blocks, self.count_shift), sky.reshape(-1)
+        if isinstance(amplitudes, Lanes):
+            batched.gather(*entries, (0,) * self.width, flat, *amplitudes)
+        else:
+            operation = _gather if self.width == 3 else _gather_intensity
+            operation(*entries, (0,) * self.group, self.ahead, flat, amplitudes)
 
 
 def require_addressable(local_pixels: int) -> None:
@@ -319,12 +340,21 @@ class PackedPointing:
             self._tables = [np.array(blocks, BLOCK) for blocks in self._blocks]
         return list(zip(self._slabs, self._tables, strict=True))
 
-    def scatter(self, amplitudes: np.ndarray, sky: np.ndarray) -> None:
+    def by_row(self, count: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """The words and blocks of each first detector's row in each slab. A row has `count` baselines."""
+        found = []
+        for words, blocks in self._parts():
+            blocks = blocks[np.argsort(blocks["first"], kind="stable")]
+            rows, starts = np.unique(blocks["first"] // count, return_index=True)
+            found += [(row, words, own) for row, own in zip(rows.tolist(), np.split(blocks, starts[1:]), strict=True)]
+        return found
+
+    def scatter(self, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
         for words, blocks in self._parts():
             self._packing.scatter(words, blocks, amplitudes, sky)
 
-    def gather(self, sky: np.ndarray, amplitudes: np.ndarray) -> None:
+    def gather(self, sky: np.ndarray, amplitudes: np.ndarray | Lanes) -> None:
         """amplitudes −= FᵀC⁻¹P sky"""
         for words, blocks in self._parts():
             self._packing.gather(words, blocks, sky, amplitudes)

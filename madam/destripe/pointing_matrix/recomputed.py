@@ -1,12 +1,15 @@
-"""PᵀC⁻¹F without stored pointing: each product makes a chunk's packed entries again, one per sample."""
+"""PᵀC⁻¹F without stored pointing: each pass makes the packed entries again, one per sample."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from madam.destripe.pointing_matrix.batched import Lanes
 from madam.destripe.pointing_matrix.packed import AHEAD, BLOCK, Packing
 from madam.destripe.samples import Chunk, Samples, quantise
+from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
 
@@ -36,46 +39,79 @@ def _pack(
         words[np.uint64(width * (min(edges[b], pixels.size) - 1))] |= 1
 
 
+class _Kept(NamedTuple):
+    chunk: Chunk
+    edges: np.ndarray
+    block: tuple  # BLOCK, from `baselines` on
+    ragged: bool  # its baselines are not whole groups of entries
+    flags: np.ndarray | None  # a bit per sample, where there are any
+
+
+class _Window:
+    """Entries that were just made."""
+
+    def __init__(self, words: np.ndarray, runs: list[tuple[Packing, np.ndarray]]) -> None:
+        self._words, self._runs = words, runs
+
+    def scatter(self, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
+        for packing, blocks in self._runs:
+            packing.scatter(self._words, blocks, amplitudes, sky)
+
+    def gather(self, sky: np.ndarray, amplitudes: np.ndarray | Lanes) -> None:
+        for packing, blocks in self._runs:
+            packing.gather(self._words, blocks, sky, amplitudes)
+
+
 class RecomputedPointing:
-    """One worker's chunks. Only their flags are kept, a bit per sample where there are any."""
+    """One worker's chunks. Only their flags are kept."""
 
     def __init__(self, packing: Packing, repoint: Repoint, shift: int) -> None:
         self._packings = packing, replace(packing, group=1)
         self._repoint, self._shift = repoint, shift
-        self._chunks: list[tuple[Chunk, np.ndarray, np.ndarray, bool, np.ndarray | None]] = []
+        self._kept: list[_Kept] = []
         self._edges: dict[bytes, np.ndarray] = {}  # most chunks repeat another's
         self._words = np.zeros(0, np.int32)
         self.samples = 0
         self.bytes = 0
 
+    @property
+    def chunks(self) -> list[Chunk]:
+        return [each.chunk for each in self._kept]
+
     def add(self, samples: Samples, offsets: tuple[int, int]) -> None:
-        size, packing = samples.pixels.size, self._packings[0]
+        size = samples.pixels.size
         flags = np.packbits(samples.pixels < 0) if samples.pixels.min() < 0 else None
-        block = np.array([(0, size, samples.edges.size - 1, *offsets, *samples.pair_weights)], BLOCK)
-        ragged = bool(np.any(np.clip(samples.edges, 0, size) & (packing.group - 1)))
+        ragged = bool(np.any(np.clip(samples.edges, 0, size) & (self._packings[0].group - 1)))
         key = samples.edges.tobytes()
         self.bytes += 0 if key in self._edges else len(key)
         edges = self._edges.setdefault(key, np.frombuffer(key, np.int64))
-        self._chunks.append((samples.chunk, edges, block, ragged, flags))
-        if self._words.size < packing.width * (size + AHEAD + 2):
-            self._words = np.zeros(packing.width * (size + AHEAD + 2), np.int32)
+        self._kept.append(_Kept(samples.chunk, edges, (edges.size - 1, *offsets, *samples.pair_weights), ragged, flags))
         self.samples += size * len(samples.chunk.detectors)
         self.bytes += 0 if flags is None else flags.nbytes
 
-    def _refill(self) -> Iterator[tuple[Packing, np.ndarray]]:
-        for chunk, edges, block, ragged, flags in self._chunks:
+    def window(self, positions: Sequence[int]) -> _Window:
+        """The entries of some of the `chunks`, which last until the next call."""
+        packing, kept = self._packings[0], [self._kept[k] for k in positions]
+        needed = packing.width * (sum(each.chunk.stop - each.chunk.start for each in kept) + AHEAD + 2)
+        if self._words.size < needed:
+            self._words = buffers.zeros(needed, np.int32)
+        blocks, used = (list[tuple](), list[tuple]()), 0
+        for chunk, edges, block, ragged, flags in kept:
             pixels, q, u = self._repoint(chunk)
             if flags is not None:
                 pixels[np.unpackbits(flags, count=pixels.size).view(bool)] = -1
-            _pack(edges, pixels, q, u, self._shift, self._packings[0].count_shift, self._words)
-            yield self._packings[ragged], block
+            _pack(edges, pixels, q, u, self._shift, packing.count_shift, self._words[packing.width * used :])
+            blocks[ragged].append((used, used + pixels.size, *block))
+            used += pixels.size
+        runs = zip(self._packings, blocks, strict=True)
+        return _Window(self._words, [(packing, np.array(own, BLOCK)) for packing, own in runs if own])
 
-    def scatter(self, amplitudes: np.ndarray, sky: np.ndarray) -> None:
+    def scatter(self, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
-        for packing, block in self._refill():
-            packing.scatter(self._words, block, amplitudes, sky)
+        for k in range(len(self._kept)):
+            self.window([k]).scatter(amplitudes, sky)
 
-    def gather(self, sky: np.ndarray, amplitudes: np.ndarray) -> None:
+    def gather(self, sky: np.ndarray, amplitudes: np.ndarray | Lanes) -> None:
         """amplitudes −= FᵀC⁻¹P sky"""
-        for packing, block in self._refill():
-            packing.gather(self._words, block, sky, amplitudes)
+        for k in range(len(self._kept)):
+            self.window([k]).gather(sky, amplitudes)

@@ -16,15 +16,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from madam.destripe.prior.pieces import PieceTotals, add_levels
+from madam.destripe.prior.pieces import add_levels
 from madam.kernels import buffers
 from madam.kernels.compiled import summing_kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.workers import Workers
 
 
 @summing_kernel
 def _products(pieces: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.ndarray, out: np.ndarray) -> None:
     """out (pieces, 3) = this rank's part of Σr, v · r and w · r. The vectors are (detectors, baselines)."""
+    prefer_wide_vectors()
     for k, piece in enumerate(pieces):
         own = slice(max(piece.start, 0), piece.stop)
         own_r, own_v = r[piece.detector, own], v[piece.detector, own]
@@ -32,8 +34,8 @@ def _products(pieces: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.nda
         total = with_v = with_w = 0.0
         for i in range(own_r.size):
             total += own_r[i]
-            with_v += own_v[i] * own_r[i]
-            with_w += own_w[i] * own_r[i]
+            with_v += np.float64(own_v[i]) * own_r[i]
+            with_w += np.float64(own_w[i]) * own_r[i]
         out[k, 0], out[k, 1], out[k, 2] = total, with_v, with_w
 
 
@@ -42,6 +44,7 @@ def _combine(
     pieces: np.ndarray, amounts: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.ndarray, z: np.ndarray
 ) -> float:
     """z += amounts · (1, v, w) on each piece, for `amounts` (pieces, 3). Returns r · z."""
+    prefer_wide_vectors()
     product = 0.0
     for k, piece in enumerate(pieces):
         own = slice(max(piece.start, 0), piece.stop)
@@ -49,8 +52,8 @@ def _combine(
         own_w = own_v if w is None else w[piece.detector, own]
         level, of_v, of_w = amounts[k, 0], amounts[k, 1], amounts[k, 2]
         for i in range(own_z.size):
-            own_z[i] += level + of_v * own_v[i] + of_w * own_w[i]
-            product += own_r[i] * own_z[i]
+            own_z[i] = value = own_z[i] + level + of_v * own_v[i] + of_w * own_w[i]
+            product += own_r[i] * value
     return product
 
 
@@ -60,7 +63,10 @@ def _inverse(values: np.ndarray) -> np.ndarray:
 
 
 class FreeMeans:
-    """`tied(r, z)` sets z = R r. Vectors are (detectors, baselines), and every method is collective."""
+    """`tied(r, z)` sets z = R r. `totals` completes sums over pieces, and may be collective.
+
+    Vectors are (detectors, baselines).
+    """
 
     def __init__(
         self,
@@ -68,7 +74,7 @@ class FreeMeans:
         pieces: np.ndarray,
         tied: Callable[[np.ndarray, np.ndarray], None],
         plain_mean: bool,
-        totals: PieceTotals,
+        totals: Callable[[np.ndarray], np.ndarray],
         workers: Workers,
     ) -> None:
         self._pieces, self._totals, self._workers = pieces, totals, workers
@@ -93,12 +99,21 @@ class FreeMeans:
         self._workers.ranges(pieces.size, lambda a, b: _products(pieces[a:b], self._v, self._w, r, own[a:b]))
         return self._totals(own)
 
+    def _amounts(self, products: np.ndarray, own: slice) -> np.ndarray:
+        total, with_v, with_w = products.T
+        of_g = (total - with_v + self._w_in_g[own] * with_w) * self._mean_gain[own]
+        return np.stack([of_g, -of_g, of_g * self._w_in_g[own] - with_w * self._restriction[own]], axis=1)
+
     def apply(self, r: np.ndarray, z: np.ndarray) -> float:
         """Turn z = R r into the whole preconditioner's result, and return this rank's r · z."""
-        pieces, (total, with_v, with_w) = self._pieces, self._piece_products(r).T
-        of_g = (total - with_v + self._w_in_g * with_w) * self._mean_gain
-        amounts = np.stack([of_g, -of_g, of_g * self._w_in_g - with_w * self._restriction], axis=1)
+        pieces, amounts = self._pieces, self._amounts(self._piece_products(r), slice(None))
         parts = self._workers.ranges(
             pieces.size, lambda a, b: _combine(pieces[a:b], amounts[a:b], self._v, self._w, r, z)
         )
         return sum(parts)
+
+    def apply_to(self, own: slice, r: np.ndarray, z: np.ndarray) -> float:
+        """The same in this thread, for some pieces that lie wholly on this rank."""
+        pieces, products = self._pieces[own], np.empty((own.stop - own.start, 3))
+        _products(pieces, self._v, self._w, r, products)
+        return _combine(pieces, self._amounts(products, own), self._v, self._w, r, z)

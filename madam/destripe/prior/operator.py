@@ -17,6 +17,7 @@ from madam.destripe.prior.convolution import TREND, Convolution, Ends, reflected
 from madam.destripe.prior.pieces import PieceTotals, by_model
 from madam.destripe.prior.taps import shortened
 from madam.kernels.compiled import summing_kernel
+from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 
@@ -33,6 +34,7 @@ def _moments(
 
     `values` is (detectors, baselines), and `out` (pieces, 4). Kernel k's profile lies at profile_edges[k : k + 2].
     """
+    prefer_wide_vectors()
     for k in range(pieces.size):
         piece = pieces[k]
         start, stop = max(piece.start, 0), min(piece.stop, values.shape[1])

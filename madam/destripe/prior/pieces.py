@@ -1,9 +1,11 @@
 """The stretches of baselines that the prior treats as one stationary process each."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from madam.destripe.tiles import Tiles
 from madam.kernels.compiled import kernel, summing_kernel
 from madam.parallel.halos import Halos, sum_from_side
 from madam.parallel.team import Team
@@ -106,8 +108,40 @@ def add_levels(pieces: np.ndarray, levels: np.ndarray, values: np.ndarray) -> No
             own[i] += levels[k]
 
 
+@kernel
+def subtract_levels(
+    pieces: np.ndarray, levels: np.ndarray, normals: np.ndarray, sums: np.ndarray, out: np.ndarray
+) -> None:
+    """out = sums − normals · level, on each piece. The vectors are (detectors, baselines)."""
+    for k, piece in enumerate(pieces):
+        own = piece.detector, slice(max(piece.start, 0), piece.stop)
+        own_normals, own_sums, own_out = normals[own], sums[own], out[own]
+        for i in range(own_out.size):
+            own_out[i] = own_sums[i] - own_normals[i] * levels[k]
+
+
 def own_part(pieces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(pieces["start"], 0), np.minimum(pieces["stop"], count)
+
+
+class Parts(NamedTuple):
+    """Ranges of this rank's baselines that make up its pieces, in order of tile."""
+
+    pieces: np.ndarray  # positions
+    starts: np.ndarray
+    stops: np.ndarray
+    tiles: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: np.ndarray, count: int, tiles: Tiles | None = None) -> "Parts":
+        if tiles:
+            return cls(*tiles.cut(pieces["detector"], pieces["start"], pieces["stop"]))
+        return cls(np.arange(pieces.size), *own_part(pieces, count), np.zeros(pieces.size, np.int64))
+
+    def as_pieces(self, whole: np.ndarray) -> np.ndarray:
+        pieces = whole[self.pieces]
+        pieces["start"], pieces["stop"] = self.starts, self.stops
+        return pieces
 
 
 def split_evenly(starts: np.ndarray, stops: np.ndarray, most: np.ndarray | int) -> tuple[np.ndarray, ...]:

@@ -6,7 +6,8 @@ It starts from the inverse for a prior that does not leave the means free:
 
 T̃ is three exponentials that follow the prior's filter from above, so that recursion.py can solve for it. The filter
 c is there only where that falls short: at a spectral line, or where a very stiff prior is cut into blocks.
-free_means.py then frees each piece's mean.
+free_means.py then frees each piece's mean. Where the prior is soft, it may free that of each part of a piece within a
+tile instead, so that tiles do not depend on each other.
 """
 
 from collections.abc import Sequence
@@ -16,15 +17,17 @@ import numpy as np
 from madam.destripe.prior.convolution import TREND, Convolution, Ends, reflected_reach, with_reach
 from madam.destripe.prior.exponentials import Exponentials, fit_exponentials
 from madam.destripe.prior.free_means import FreeMeans
-from madam.destripe.prior.pieces import PieceTotals
+from madam.destripe.prior.pieces import Parts, PieceTotals
 from madam.destripe.prior.recursion import BLOCK, Recursion
 from madam.destripe.prior.taps import MIN_REACH
+from madam.destripe.tiles import Tiles
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 
 WORTH_FILTERING = 2.5  # how far T̃ must overstate K somewhere before c saves more than it costs
 WEAK_CUT = 0.02  # an eigenvalue, below those that the sky term has anyway
 ACROSS_CUTS = 0.3  # how much of the stationary inverse then joins c
+SOFT = 0.1  # the most that the prior may charge for a step between two parts, over their weight
 
 
 def _correction(response: np.ndarray, fit: Exponentials, is_cut: bool) -> np.ndarray | None:
@@ -47,8 +50,18 @@ def _squared_kernel(response: np.ndarray, reach: int) -> np.ndarray:
     return np.fft.irfft((2 * np.fft.rfft(root, size).real - root[0]) ** 2)[: 2 * root.size - 1]
 
 
+def _is_soft(pieces: np.ndarray, parts: Parts, fits: Sequence[Exponentials]) -> bool:
+    sizes, whole = parts.stops - parts.starts, pieces[parts.pieces]
+    is_cut = sizes < whole["stop"] - whole["start"]
+    steps = np.array([np.sum(-each.amplitudes / (1 - each.poles) ** 2) for each in fits])
+    return bool(steps[whole["model"][is_cut]].sum() <= SOFT * sizes[is_cut].sum())
+
+
 class Preconditioner:
-    """`responses` holds each noise model's 1/P_a, in units of its `full_normals`. Every method is collective."""
+    """`responses` holds each noise model's 1/P_a, in units of its `full_normals`. It works within `tiles` if it can.
+
+    Every method but `apply_tile` is collective.
+    """
 
     def __init__(
         self,
@@ -61,11 +74,9 @@ class Preconditioner:
         team: Team,
         bounds: np.ndarray,
         workers: Workers,
+        tiles: Tiles | None = None,
     ) -> None:
         fits = [fit_exponentials(each) for each in responses]
-        ends = Ends.MIRRORED if free_ends else Ends.ZERO
-        self._recursion = Recursion(normals, pieces, fits, full_normals, ends, workers)
-
         sizes = pieces["stop"] - pieces["start"]
         is_cut = (sizes > BLOCK) | (pieces["start"] < 0) | (pieces["stop"] > normals.shape[1])
         kinds, kind_of = np.unique(2 * pieces["model"] + is_cut, return_inverse=True)
@@ -83,7 +94,14 @@ class Preconditioner:
             ends = Ends.MIRRORED if free_ends else Ends.NEGATED  # zeros would not hold a pinned end down
             self._filter = Convolution(corrected, taps, ends, team, bounds, workers)
             self._no_trends = np.zeros(corrected.size, TREND)
-        self._means = FreeMeans(normals, pieces, self._apply_with_tied_means, not free_ends, totals, workers)
+
+        parts = Parts.of(pieces, normals.shape[1], tiles)
+        self.tiled = bool(tiles) and not self._filter and not team.max(int(not _is_soft(pieces, parts, fits)))
+        self._parts = parts if self.tiled else Parts.of(pieces, normals.shape[1])
+        ends = Ends.MIRRORED if free_ends else Ends.ZERO
+        self._recursion = Recursion(normals, pieces, self._parts, fits, full_normals, ends, workers)
+        freed, complete = (parts.as_pieces(pieces), lambda own: own) if self.tiled else (pieces, totals)
+        self._means = FreeMeans(normals, freed, self._apply_with_tied_means, not free_ends, complete, workers)
         self._shape = normals.shape
 
     def _apply_with_tied_means(self, r: np.ndarray, z: np.ndarray) -> None:
@@ -96,3 +114,8 @@ class Preconditioner:
         r, z = values.reshape(self._shape), out.reshape(self._shape)
         self._apply_with_tied_means(r, z)
         return self._means.apply(r, z)
+
+    def apply_tile(self, tile: int, worker: int, values: np.ndarray, out: np.ndarray) -> float:
+        self._recursion.apply_tile(tile, worker, values, out)
+        own = slice(*self._parts.tiles.searchsorted([tile, tile + 1]))
+        return self._means.apply_to(own, values.reshape(self._shape), out.reshape(self._shape))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from madam.destripe.prior.operator import FreePrior, PinnedPrior
-from madam.destripe.prior.pieces import PieceTotals, add_levels, cut_at_gaps, own_sums
+from madam.destripe.prior.pieces import PieceTotals, add_levels, cut_at_gaps, own_sums, subtract_levels
 from madam.destripe.prior.preconditioner import Preconditioner
 from madam.destripe.prior.taps import NoiseModel, drift_variance, prior_response, taps_of
+from madam.destripe.tiles import Tiles
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
 
@@ -46,14 +47,17 @@ def _end_error(response: np.ndarray, longest: int) -> float:
 
 
 class PriorTerms:
-    """Every method but `shift` is collective."""
+    """See `BaselineTerms`. `tiled` says whether the preconditioner works within the `tiles`."""
 
-    def __init__(self, normals: np.ndarray, stretches: PriorLayout, workers: Workers) -> None:
+    def __init__(
+        self, normals: np.ndarray, stretches: PriorLayout, workers: Workers, tiles: Tiles | None = None
+    ) -> None:
         rows, pieces, models = normals.reshape(normals.shape[:2]), stretches.pieces, stretches.models
         duration, longest, team, bounds = stretches.duration, stretches.longest, stretches.team, stretches.bounds
         if stretches.per_period:
             pieces = cut_at_gaps(pieces, rows, duration, team, bounds)
         self._normals: np.ndarray = rows
+        count = normals.shape[1]
         self._pieces, self._totals = pieces, PieceTotals(pieces, len(rows), team, bounds)
 
         tolerance = PERIOD_TOLERANCE if stretches.per_period else STREAM_TOLERANCE
@@ -69,7 +73,9 @@ class PriorTerms:
             if stretches.free_ends
             else PinnedPrior(pieces, taps, *ranks)
         )
-        self._preconditioner = Preconditioner(rows, pieces, responses, full_normals, stretches.free_ends, *ranks)
+        self._preconditioner = Preconditioner(rows, pieces, responses, full_normals, stretches.free_ends, *ranks, tiles)
+        self.tiled = self._preconditioner.tiled
+        self.wholly_own = (pieces["start"] >= 0) & (pieces["stop"] <= count)  # of each piece
 
         own_weights = own_sums(pieces, rows)
         self._weights = self._totals(own_weights)[:, 0]
@@ -91,7 +97,20 @@ class PriorTerms:
     def shift(self, values: np.ndarray, constant: float) -> None:
         add_levels(self._pieces, np.full(self._pieces.size, constant), values.reshape(self._normals.shape))
 
-    def offsets(self, sums: np.ndarray, out: np.ndarray) -> None:
-        totals = self._totals(own_sums(self._pieces, sums.reshape(self._normals.shape)))[:, 0]
-        levels = np.divide(totals, self._weights, out=np.zeros_like(totals), where=self._weights > 0)
-        add_levels(self._pieces, levels, out.reshape(self._normals.shape))
+    def piece_sums(self, values: np.ndarray) -> np.ndarray:
+        return own_sums(self._pieces, values.reshape(self._normals.shape))[:, 0]
+
+    def levels(self, piece_sums: np.ndarray) -> np.ndarray:
+        totals = self._totals(piece_sums[:, None])[:, 0]
+        return np.divide(totals, self._weights, out=np.zeros_like(totals), where=self._weights > 0)
+
+    def add_levels(self, levels: np.ndarray, values: np.ndarray) -> None:
+        add_levels(self._pieces, levels, values.reshape(self._normals.shape))
+
+    def fit_within_pieces(self, sums: np.ndarray, levels: np.ndarray, room: np.ndarray, out: np.ndarray) -> None:
+        shape = self._normals.shape
+        subtract_levels(self._pieces, levels, self._normals, sums.reshape(shape), room.reshape(shape))
+        self.precondition(room, out)
+
+    def precondition_tile(self, tile: int, worker: int, values: np.ndarray, out: np.ndarray) -> float:
+        return self._preconditioner.apply_tile(tile, worker, values, out)

@@ -5,6 +5,7 @@ These are numba intrinsics: they can be called only from compiled code, and neve
 
 from madam.kernels.simd.arithmetic import floor, is_single, sqrt, truncate, where
 from madam.kernels.simd.vectors import (
+    in_precision_of,
     lane,
     load4,
     load8,
@@ -18,12 +19,15 @@ from madam.kernels.simd.vectors import (
     splat8,
     splat16,
     store,
+    stored4,
+    stored8,
     transpose8,
     vector,
 )
 
 __all__ = [
     "floor",
+    "in_precision_of",
     "is_single",
     "lane",
     "load4",
@@ -39,6 +43,8 @@ __all__ = [
     "splat16",
     "sqrt",
     "store",
+    "stored4",
+    "stored8",
     "transpose8",
     "truncate",
     "vector",

@@ -29,7 +29,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, element
     return builder.bitcast(builder.gep(data, [index]), element.as_pointer())
 
 
-def _loader(lanes: int, dtype: Any) -> Any:
+def _loader(lanes: int, dtype: Any = None) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -37,7 +37,7 @@ def _loader(lanes: int, dtype: Any) -> Any:
             value = builder.load(_address(context, builder, signature, arguments, stored), align=4)
             return builder.fpext(value, context.get_value_type(signature.return_type))
 
-        return Vector(dtype, lanes)(array, index), generate
+        return Vector(dtype or array.dtype, lanes)(array, index), generate
 
     return load
 
@@ -63,6 +63,7 @@ def _splatter(lanes: int, dtype: Any) -> Any:
 load4, splat4 = _loader(4, types.float64), _splatter(4, types.float64)
 load8, splat8 = _loader(8, types.float64), _splatter(8, types.float64)  # also widens float32 arrays
 load16, splat16 = _loader(16, types.float32), _splatter(16, types.float32)
+stored4, stored8 = _loader(4), _loader(8)  # of the array's own type
 # Several registers each, so that the CPU can overlap the steps of a long formula.
 load_wide_doubles, load_wide_floats = _loader(32, types.float64), _loader(64, types.float32)
 
@@ -101,17 +102,28 @@ def lane(typing: Any, vector: Any, index: Any) -> Any:
 
 
 @intrinsic
-def load_integers4(typing: Any, array: Any, index: Any, shift: Any) -> Any:
-    """Four int32 values as doubles, the first shifted right without its sign."""
+def in_precision_of(typing: Any, like: Any, vector: Any) -> Any:
+    """The vector with the element type of an array, or of another vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convert = builder.fpext if like.dtype.bitwidth >= vector.dtype.bitwidth else builder.fptrunc
+        return convert(arguments[1], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype, vector.lanes)(like, vector), generate
+
+
+@intrinsic
+def load_integers4(typing: Any, array: Any, index: Any, shift: Any, like: Any) -> Any:
+    """Four int32 values in the precision of the array `like`, the first shifted right without its sign."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         integers = ir.VectorType(_I32, 4)
         words = builder.load(_address(context, builder, signature, arguments, integers), align=4)
         first = context.cast(builder, arguments[2], shift, types.int32)
         shifts = builder.insert_element(ir.Constant(integers, None), first, _I32(0))
-        return builder.sitofp(builder.lshr(words, shifts), ir.VectorType(ir.DoubleType(), 4))
+        return builder.sitofp(builder.lshr(words, shifts), context.get_value_type(signature.return_type))
 
-    return Vector(types.float64, 4)(array, index, shift), generate
+    return Vector(like.dtype, 4)(array, index, shift, like), generate
 
 
 @intrinsic

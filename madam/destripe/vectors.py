@@ -1,0 +1,113 @@
+"""CG's vectors: the room for them, and sums over them on all threads and ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel, summing_kernel
+from madam.kernels.simd import load8, prefer_wide_vectors, store
+from madam.parallel.team import Team
+
+
+@summing_kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    prefer_wide_vectors()
+    total = 0.0
+    for i in range(a.size):
+        total += np.float64(a[i]) * b[i]
+    return total
+
+
+@summing_kernel
+def _subtract(target: np.ndarray, factor: float, values: np.ndarray) -> float:
+    """target −= factor · values; returns target · target."""
+    prefer_wide_vectors()
+    total = 0.0
+    for i in range(target.size):
+        target[i] = left = target[i] - factor * values[i]
+        total += left * left
+    return total
+
+
+@kernel
+def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
+    prefer_wide_vectors()
+    for i in range(x.size):
+        x[i] += alpha * p[i]
+        p[i] = z[i] + beta * p[i]
+
+
+@summing_kernel
+def _residual(b: np.ndarray, x: np.ndarray, product: np.ndarray) -> tuple[float, float]:
+    """product becomes r = b − product; returns r · r and x · (b + r)."""
+    prefer_wide_vectors()
+    squares = explained = 0.0
+    for i in range(b.size):
+        product[i] = r = b[i] - product[i]
+        squares += r * r
+        explained += x[i] * (b[i] + r)
+    return squares, explained
+
+
+@kernel
+def narrow(values: np.ndarray, out: np.ndarray) -> None:
+    """out = values, where `out` may be the first half of their own memory."""
+    whole = values.size & -8
+    for i in range(0, whole, 8):
+        store(out, i, load8(values, i))
+    for i in range(whole, values.size):
+        out[i] = values[i]
+
+
+class Vectors:
+    """Sums are taken in double precision."""
+
+    def __init__(self, team: Team) -> None:
+        self.team, self.workers = team, team.workers
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self.team.sum(sum(self.workers.ranges(a.size, lambda i, j: _dot(a[i:j], b[i:j]))))
+
+    def subtract(self, target: np.ndarray, factor: float, values: np.ndarray) -> float:
+        parts = self.workers.ranges(target.size, lambda i, j: _subtract(target[i:j], factor, values[i:j]))
+        return self.team.sum(sum(parts))
+
+    def advance(self, x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
+        self.workers.ranges(x.size, lambda i, j: _advance(x[i:j], alpha, p[i:j], beta, z[i:j]))
+
+    def residual(self, b: np.ndarray, x: np.ndarray, product: np.ndarray) -> list[float]:
+        """Turn A x into the residual. Returns its r · r, and by how much x lowers χ²."""
+        parts = self.workers.ranges(x.size, lambda i, j: _residual(b[i:j], x[i:j], product[i:j]))
+        return self.team.sum(np.sum(parts, axis=0)).tolist()
+
+
+@dataclass
+class Workspace:
+    """The vectors of one search."""
+
+    residual: np.ndarray
+    direction: np.ndarray
+    product: np.ndarray  # A times the direction, and the preconditioned residual, in turn
+    exact: np.ndarray  # in double precision. Using it overwrites `product`, and in single precision `residual`
+    lane: int | None = None  # its place in a `Batch`; None in double precision
+    beta: float | None = None  # if the direction is the last preconditioned residual plus this times the one before
+
+    @classmethod
+    def in_double(cls, b: np.ndarray) -> "Workspace":
+        """The residual takes the place of `b`."""
+        product = buffers.zeros(b.size)
+        return cls(b, buffers.zeros(b.size), product, product)
+
+
+class Batch:
+    """Single-precision workspaces in two arrays, so that one pass over the pointing can serve them all."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.size = size
+        self.directions = buffers.zeros((count, size), np.float32)
+        self.products = buffers.zeros((count, 2 * size), np.float32)  # each behind its residual
+
+    def workspace(self, lane: int) -> Workspace:
+        both = self.products[lane]
+        return Workspace(both[: self.size], self.directions[lane], both[self.size :], both.view(np.float64), lane)
