@@ -12,7 +12,6 @@ from madam.config.keys import Settings
 from madam.destripe import cg
 from madam.destripe.binning import map_columns
 from madam.destripe.convergence import DOMINANT, FREE, WEAK, Limits, Scales
-from madam.destripe.guess import SETTLED, Chains, guess_without_sky
 from madam.destripe.prior.terms import PriorTerms
 from madam.destripe.system import System
 from madam.destripe.vectors import Batch, Vectors, Workspace
@@ -24,9 +23,9 @@ from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.record import Record
 from madam.solve import advice
-from madam.solve.chains import find_chains_of
 from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums
+from madam.solve.guess import SETTLED, FixedLevels
 from madam.solve.progress import Progress
 from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
 
@@ -100,9 +99,9 @@ class Solver:
         return count_undestriped(self.equation, self._settings, self._team)
 
     @functools.cached_property
-    def _chains(self) -> Chains | None:
+    def _fixed_levels(self) -> FixedLevels | None:
         """Angles that turn slowly would tie pieces into a chain that a uniform Q or U can bend."""
-        return find_chains_of(self.equation) if self._uniform.min(initial=1) > WEAK else None
+        return FixedLevels(self.equation, self._team) if self._uniform.min(initial=1) > WEAK else None
 
     def _start(self, signal: Signal, levels: np.ndarray, explained: float, scales: Scales) -> cg.State | None:
         equation, settings = self.equation, self._settings
@@ -130,7 +129,10 @@ class Solver:
         space = single if single and scales.fit_single else Workspace.in_double(sums)
         guesses = space is single and settings.cglimit <= SETTLED and (start is None or start.holds_offsets)
         if guesses:
-            guess_without_sky(terms, sums, levels, None if start else self._chains, space)
+            fixed = None if start else self._fixed_levels  # a start has the levels already
+            terms.fit_within_pieces(sums, levels, space.residual, space.direction)
+            if fixed:
+                terms.add_levels(fixed.of(levels), space.direction)
         b = equation.right_hand_side(signal.sums, sky)
         del sky, levels
         state, binned = start or cg.State(buffers.zeros(b.size)), buffers.zeros(signal.sums.binned.sums.shape)

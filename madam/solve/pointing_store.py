@@ -96,3 +96,10 @@ class PointingStore:
         for tile, window in enumerate(self._windows, self._first_tile + 1):
             assert self.recomputed
             yield tile, self.recomputed.window(window)
+
+    def each_run(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All packed words with their blocks, stored or made again."""
+        yield from self.packed.runs()
+        if self.recomputed:
+            for k in range(len(self.recomputed.chunks)):
+                yield from self.recomputed.window([k]).runs()

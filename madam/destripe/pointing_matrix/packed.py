@@ -335,7 +335,8 @@ class PackedPointing:
         self._blocks[-1].append((start, self._used, baselines, *offsets, *samples.pair_weights))
         self._tables = []
 
-    def _parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each slab's words and blocks."""
         if not self._tables:
             self._tables = [np.array(blocks, BLOCK) for blocks in self._blocks]
         return list(zip(self._slabs, self._tables, strict=True))
@@ -343,7 +344,7 @@ class PackedPointing:
     def by_row(self, count: int) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """The words and blocks of each first detector's row in each slab. A row has `count` baselines."""
         found = []
-        for words, blocks in self._parts():
+        for words, blocks in self.runs():
             blocks = blocks[np.argsort(blocks["first"], kind="stable")]
             rows, starts = np.unique(blocks["first"] // count, return_index=True)
             found += [(row, words, own) for row, own in zip(rows.tolist(), np.split(blocks, starts[1:]), strict=True)]
@@ -351,10 +352,10 @@ class PackedPointing:
 
     def scatter(self, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
-        for words, blocks in self._parts():
+        for words, blocks in self.runs():
             self._packing.scatter(words, blocks, amplitudes, sky)
 
     def gather(self, sky: np.ndarray, amplitudes: np.ndarray | Lanes) -> None:
         """amplitudes −= FᵀC⁻¹P sky"""
-        for words, blocks in self._parts():
+        for words, blocks in self.runs():
             self._packing.gather(words, blocks, sky, amplitudes)

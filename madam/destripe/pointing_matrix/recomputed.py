@@ -53,6 +53,9 @@ class _Window:
     def __init__(self, words: np.ndarray, runs: list[tuple[Packing, np.ndarray]]) -> None:
         self._words, self._runs = words, runs
 
+    def runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self._words, blocks) for _, blocks in self._runs]
+
     def scatter(self, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
         for packing, blocks in self._runs:
             packing.scatter(self._words, blocks, amplitudes, sky)

@@ -1,10 +1,10 @@
-"""Which pieces' levels the data tie together, whatever the sky.
+"""What the packed entries show of how the data tie the pieces' levels together, whatever the sky.
 
-Two pieces that see a pixel at the same angle see the same sky there, so the data fix the difference of their levels.
-A chain of such ties has one free level at most. Other ties go unnoticed, which only makes the chains shorter.
+Both tests use only some of the data. They may miss a tie, but never find one that is not there.
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,30 @@ from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
 
 SAME_ANGLE = 0.02  # in the Q and U weights
-ENOUGH_ENTRIES = 32  # of a piece; where there are more, only some pixels are looked at
 
-# The last entry in a pixel: its two detectors' pieces, and its mean weights.
-VISIT = np.dtype([("first", np.int32), ("second", np.int32), ("q", np.float32), ("u", np.float32)])
+# The last piece to enter a pixel, that of its pair's second detector, and the mean weights of that entry.
+VISIT = np.dtype([("first", np.uint32), ("second", np.uint32), ("q", np.float32), ("u", np.float32)])
+
+Runs = Iterable[tuple[np.ndarray, np.ndarray]]  # packed words, and their blocks
+
+
+class Entries(NamedTuple):
+    """How to read the runs, and which of their pixels to use."""
+
+    width: int
+    count_shift: int
+    skipped: int  # low bits that are zero in such a pixel
+    labels: np.ndarray  # for each baseline, 1 + its piece, or 0
+    excluded: np.ndarray  # a byte for each local pixel, or none
+
+
+@inline
+def _next_chosen(words: np.ndarray, at: int, stop: int, b: int, width: int, skipped: int) -> tuple[int, int]:
+    """The next entry from `at` on in such a pixel, and its baseline."""
+    low_bits = ((1 << skipped) - 1) << 2
+    while at < stop and words[np.uint64(at)] & low_bits:
+        at, b = at + width, b + (words[np.uint64(at)] & 1)
+    return at, b
 
 
 @inline
@@ -30,69 +50,89 @@ def _root(parents: np.ndarray, node: int) -> np.uint32:
 
 @inline
 def _join(parents: np.ndarray, one: int, other: int) -> None:
-    if one and other and parents[np.uint32(one)] != parents[np.uint32(other)]:
+    if parents[one] and parents[other] and parents[one] != parents[other]:
         a, b = _root(parents, one), _root(parents, other)
         parents[max(a, b)] = min(a, b)
 
 
 @kernel
-def _tie(
-    words: np.ndarray,
-    blocks: np.ndarray,
-    packing: tuple[int, int, int],
-    labels: np.ndarray,
-    excluded: np.ndarray,
-    visits: np.ndarray,
-    parents: np.ndarray,
-) -> None:
-    """`packing` is the words in an entry, the count's shift, and how many low bits of a chosen pixel are zero."""
-    width, count_shift, skipped = packing
-    pixel_mask, skipped_mask = (1 << count_shift) - 1, ((1 << skipped) - 1) << 2
+def _tie(words: np.ndarray, blocks: np.ndarray, entries: tuple, visits: np.ndarray, parents: np.ndarray) -> None:
+    width, count_shift, skipped, labels, excluded = entries
     for block in blocks:
-        ended = 0
-        for at in range(width * block.start, width * block.stop, width):
-            word, b = np.int64(np.uint32(words[np.uint64(at)])), ended
-            ended += int(word & 1)
-            if word & skipped_mask or not word >> count_shift:
+        at, following, stop = width * block.start, 0, width * block.stop
+        while True:
+            at, b = _next_chosen(words, at, stop, following, width, skipped)
+            if at == stop:
+                break
+            word, at = np.int64(np.uint32(words[np.uint64(at)])), at + width
+            following, count, pixel = b + int(word & 1), word >> count_shift, (word & (1 << count_shift) - 1) >> 2
+            last, first = visits[np.uint64(pixel >> skipped)], np.uint32(labels[np.uint64(block.first + b)])
+            if last.first == first or not count or (excluded.size and excluded[np.uint64(pixel)]):
                 continue
-            pixel, q, u = (word & pixel_mask) >> 2, 0.0, 0.0
-            if excluded.size and excluded[np.uint64(pixel)]:
-                continue
-            if width > 1:
-                scale = 1 / (QUANTA * (word >> count_shift))
-                q, u = words[np.uint64(at + 1)] * scale, words[np.uint64(at + 2)] * scale
-            first = np.int32(labels[np.uint64(block.first + b)])
-            second = np.int32(labels[np.uint64(block.second + b)] * (block.second_weight > 0))
-            last = visits[np.uint64(pixel >> skipped)]
+            scale = (width > 1) / (QUANTA * count)
+            q, u = words[np.uint64(at - width + 1)] * scale, words[np.uint64(at - width + 2)] * scale
+            second = np.uint32(labels[np.uint64(block.second + b)] * (block.second_weight > 0))
             if abs(q - last.q) + abs(u - last.u) < SAME_ANGLE:
                 _join(parents, first, last.first)
                 _join(parents, second, last.second)
             last.first, last.second, last.q, last.u = first, second, q, u
 
 
-@kernel
-def _flatten(parents: np.ndarray) -> None:
-    for node in range(parents.size):  # a parent comes before its children
-        parents[node] = parents[parents[node]]
+def chain_pieces(runs: Runs, entries: Entries, pixels: int, may_tie: np.ndarray) -> np.ndarray:
+    """Each piece's chain, as the position of its first piece. `runs` come best a detector at a time.
 
-
-def find_chains(
-    runs: Iterable[tuple[np.ndarray, np.ndarray]],
-    packing: tuple[int, int],
-    entries: int,
-    labels: np.ndarray,
-    pieces: int,
-    pixels: int,
-    excluded: np.ndarray | None,
-) -> np.ndarray:
-    """Each piece's chain, as a number. `runs` are packed words with their blocks, best a detector at a time.
-
-    `labels` holds 1 + the piece of each baseline, or 0 where it is not to be tied.
+    Two pieces that see a pixel at the same angle see the same sky there, so the data fix the difference of their
+    levels. A chain of such ties has one free level at most.
     """
-    skipped = min(max(entries // (ENOUGH_ENTRIES * pieces), 1).bit_length() - 1, 6)
-    visits, parents = buffers.zeros(1 + (pixels >> skipped), VISIT), np.arange(1 + pieces, dtype=np.uint32)
-    left_out = np.zeros(0, np.uint8) if excluded is None else excluded
+    visits, own = buffers.zeros(1 + (pixels >> entries.skipped), VISIT), np.arange(may_tie.size, dtype=np.uint32)
+    parents = np.append(np.uint32(0), (own + 1) * may_tie)
     for words, blocks in runs:
-        _tie(words, blocks, (*packing, skipped), labels, left_out, visits, parents)
-    _flatten(parents)
-    return parents[1:]
+        _tie(words, blocks, tuple(entries), visits, parents)
+    while np.any((roots := parents[parents]) != parents):
+        parents = roots
+    return np.where(may_tie, parents[1:] - 1, own)
+
+
+@kernel
+def _add_probes(
+    words: np.ndarray,
+    blocks: np.ndarray,
+    entries: tuple,
+    probes: np.ndarray,
+    nodes: np.ndarray,
+    sums: np.ndarray,
+    matrices: np.ndarray,
+) -> None:
+    width, count_shift, skipped, labels, excluded = entries
+    row = np.zeros(3)
+    for block in blocks:
+        at, following, stop = width * block.start, 0, width * block.stop
+        while True:
+            at, b = _next_chosen(words, at, stop, following, width, skipped)
+            if at == stop:
+                break
+            word, at = np.int64(np.uint32(words[np.uint64(at)])), at + width
+            following, count, pixel = b + int(word & 1), word >> count_shift, (word & (1 << count_shift) - 1) >> 2
+            probe = probes[pixel >> skipped] if count else -1
+            if probe < 0 or (excluded.size and excluded[pixel]):
+                continue
+            for arm in range(1 + (block.second_weight > 0)):
+                node, row[0] = nodes[np.int64(labels[(block.second if arm else block.first) + b])], count
+                for k in range(1, width):
+                    row[k] = words[at - width + k] * ((1 - 2 * arm) / QUANTA)
+                for j in range(3 * (node >= 0)):
+                    sums[probe, j, node] += row[j]
+                    for k in range(3):
+                        matrices[probe, j, k] += row[j] * row[k] / count
+
+
+def add_probes(
+    runs: Runs, entries: Entries, probes: np.ndarray, nodes: np.ndarray, sums: np.ndarray, matrices: np.ndarray
+) -> None:
+    """Add PᵀF (probes, 3, nodes) and PᵀP (probes, 3, 3) of some pixels, with one baseline for each node.
+
+    `probes` numbers the pixels in use, by pixel >> `skipped`, and `nodes` numbers the pieces. −1 leaves either out.
+    """
+    by_label = np.append(-1, nodes)
+    for words, blocks in runs:
+        _add_probes(words, blocks, tuple(entries), probes, by_label, sums, matrices)

@@ -58,7 +58,7 @@ class PriorTerms:
             pieces = cut_at_gaps(pieces, rows, duration, team, bounds)
         self._normals: np.ndarray = rows
         count = normals.shape[1]
-        self._pieces, self._totals = pieces, PieceTotals(pieces, len(rows), team, bounds)
+        self.pieces, self._totals = pieces, PieceTotals(pieces, len(rows), team, bounds)
 
         tolerance = PERIOD_TOLERANCE if stretches.per_period else STREAM_TOLERANCE
         responses = [prior_response(model, duration, longest) for model in models]
@@ -95,21 +95,21 @@ class PriorTerms:
         return self._preconditioner.apply(values, out)
 
     def shift(self, values: np.ndarray, constant: float) -> None:
-        add_levels(self._pieces, np.full(self._pieces.size, constant), values.reshape(self._normals.shape))
+        add_levels(self.pieces, np.full(self.pieces.size, constant), values.reshape(self._normals.shape))
 
     def piece_sums(self, values: np.ndarray) -> np.ndarray:
-        return own_sums(self._pieces, values.reshape(self._normals.shape))[:, 0]
+        return own_sums(self.pieces, values.reshape(self._normals.shape))[:, 0]
 
     def levels(self, piece_sums: np.ndarray) -> np.ndarray:
         totals = self._totals(piece_sums[:, None])[:, 0]
         return np.divide(totals, self._weights, out=np.zeros_like(totals), where=self._weights > 0)
 
     def add_levels(self, levels: np.ndarray, values: np.ndarray) -> None:
-        add_levels(self._pieces, levels, values.reshape(self._normals.shape))
+        add_levels(self.pieces, levels, values.reshape(self._normals.shape))
 
     def fit_within_pieces(self, sums: np.ndarray, levels: np.ndarray, room: np.ndarray, out: np.ndarray) -> None:
         shape = self._normals.shape
-        subtract_levels(self._pieces, levels, self._normals, sums.reshape(shape), room.reshape(shape))
+        subtract_levels(self.pieces, levels, self._normals, sums.reshape(shape), room.reshape(shape))
         self.precondition(room, out)
 
     def precondition_tile(self, tile: int, worker: int, values: np.ndarray, out: np.ndarray) -> float:
