@@ -6,6 +6,7 @@ import pytest
 from dense import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import fftconvolve
 
 from madam.destripe import pixel_matrices
 from madam.destripe.baselines import BaselineGrid
@@ -13,7 +14,6 @@ from madam.destripe.pixel_matrices import Criterion, PixelRule
 from madam.destripe.pointing_matrix.packed import PackedPointing, Packing
 from madam.destripe.prior import fft
 from madam.destripe.samples import Chunk, Samples, weight_rows
-from madam.kernels import buffers
 from madam.pointing import healpix
 from madam.pointing.frames import TO_GALACTIC
 from madam.timelines.layout import even_cuts
@@ -41,15 +41,14 @@ def test_angles_to_pixels(seed, order, count, frame):
 
 
 @given(SEEDS, st.integers(1, 20_000))
-def test_fft_convolution(seed, least):
+def test_fft_convolution_wraps_with_a_change_of_sign(seed, least):
     random, size = np.random.default_rng(seed), fft.size_for(least)
-    taps, lanes = random.normal(size=(3, size // 2)), random.integers(0, 3, 8)
-    data = buffers.zeros((size, 16))
-    data[:] = random.normal(size=data.shape)
-    responses = np.fft.rfft(np.hstack([taps, np.zeros((3, 1)), taps[:, :0:-1]]))[np.tile(lanes, 2)]
-    expected = np.fft.irfft(np.fft.rfft(data.T) * responses).T
-    fft.convolve(data.reshape(-1), *fft.plan(size)[:2], np.array([fft.filter_for(each, size) for each in taps]), lanes)
-    assert size >= least
+    taps, data = random.normal(size=(8, size // 2)), random.normal(size=(size, 8))
+    kernels, wrapped = np.hstack([taps[:, :0:-1], taps]).T, np.vstack([-data, data, -data])
+    expected = fftconvolve(wrapped, kernels, "same", axes=0)[size:-size]
+    responses = np.stack([fft.filter_for(each, size) for each in taps], axis=1)
+    fft.convolve(data.reshape(-1), *fft.plan(size), responses.reshape(-1))
+    assert least <= size <= max(16, 1.5 * least + 16)
     assert_close(data, expected, 1e-13)
 
 

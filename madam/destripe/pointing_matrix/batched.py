@@ -59,7 +59,7 @@ def scatter(
     for block in blocks:
         for offset, rows in ((block.first, first), (block.second, second)):
             _set_spans(spans, starts, offset, block.baselines, LANES)
-            to_lanes(values, spans, no_offsets, rows, LANES, (block.baselines + 7) & -8)
+            to_lanes(values, spans, no_offsets, rows, (block.baselines + 7) & -8)
         for b in range(block.baselines):
             one, two = stored8(first, LANES * b) * block.first_weight, stored8(second, LANES * b) * block.second_weight
             store(first, LANES * b, one + two)
@@ -113,4 +113,4 @@ def gather(
             store(second, LANES * b, (polarised - intensity) * block.second_weight)
         for offset, rows in ((block.first, first), (block.second, second)):
             _set_spans(spans, starts, offset, block.baselines, count)
-            from_lanes(rows, LANES, spans, no_offsets, None, out, out)
+            from_lanes(rows, spans, no_offsets, None, out, out)

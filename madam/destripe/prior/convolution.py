@@ -1,7 +1,6 @@
 """Convolving pieces with symmetric kernels by FFT: one transform for a short piece, overlap-save for a long one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -27,7 +26,7 @@ class Ends(IntEnum):
     NEGATED = -1
 
 
-# One real sequence of a transform. Row 0 is the baseline `origin`. It reads the baselines low..high of a piece,
+# One sequence of a transform. Row 0 is the baseline `origin`. It reads the baselines low..high of a piece,
 # reflects `before` and `after` more beyond them, and yields start..stop.
 SEGMENT = np.dtype(
     [(name, np.int64) for name in ("piece", "detector", "origin", "low", "high", "before", "after", "start", "stop")]
@@ -39,11 +38,12 @@ TREND = np.dtype([(name, np.float64) for name in ("level", "slope", "filtered_le
 def reflected_reach(pieces: np.ndarray) -> np.ndarray:
     """How far a kernel may reach with reflecting ends: never past one mirror image of its piece.
 
-    Half a piece is enough, and keeps the transform as small as with zeros.
+    Half a piece is enough. It is rounded up to 2ᵏ or 3 · 2ᵏ, so that pieces of like length share a kernel.
     """
     sizes, back = np.unique(pieces["stop"] - pieces["start"], return_inverse=True)
-    reaches = [size if size <= WHOLE_KERNEL else fft.size_for(2 * size) // 4 for size in sizes.tolist()]
-    return np.array(reaches, np.int64)[back]
+    powers = 1 << np.array([(size - 1).bit_length() for size in sizes.tolist()], np.int64)
+    rounded_up = np.where(3 * powers >= 4 * sizes, 3 * powers // 4, powers)
+    return np.where(sizes <= WHOLE_KERNEL, sizes, rounded_up // 2)[back]
 
 
 def with_reach(pieces: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, list[tuple[int, int]]]:
@@ -59,13 +59,13 @@ def _reflect(rows: np.ndarray, edges: np.ndarray, counts: np.ndarray, direction:
     """In each lane, row edge + k · direction = sign · row edge − (k + 1) · direction, for k below its count."""
     if min(edges) == max(edges) and min(counts) == max(counts):
         for k in range(counts[0]):
-            image = load8(rows, (edges[0] - (k + 1) * direction) * fft.ROW)
-            store(rows, (edges[0] + k * direction) * fft.ROW, splat8(sign) * image)
+            image = load8(rows, (edges[0] - (k + 1) * direction) * LANES)
+            store(rows, (edges[0] + k * direction) * LANES, splat8(sign) * image)
         return
     for lane in range(LANES):
         for k in range(counts[lane]):
-            image = rows[(edges[lane] - (k + 1) * direction) * fft.ROW + lane]
-            rows[(edges[lane] + k * direction) * fft.ROW + lane] = sign * image
+            image = rows[(edges[lane] - (k + 1) * direction) * LANES + lane]
+            rows[(edges[lane] + k * direction) * LANES + lane] = sign * image
 
 
 @kernel
@@ -89,16 +89,16 @@ def _load_segments(
     for lane, each in enumerate(segments):
         firsts[lane], levels[lane] = each.detector * count + each.origin, trends[each.piece].level
         lows[lane], highs[lane] = max(each.low, 0) - each.origin, min(each.high, count) - each.origin
-    to_lanes(values.reshape(values.size), spans, levels, rows, fft.ROW, size)
+    to_lanes(values.reshape(values.size), spans, levels, rows, size)
     for lane, each in enumerate(segments):
         tail, slope = tails[each.detector], trends[each.piece].slope
         for i in range(each.low, 0):
-            rows[(i - each.origin) * fft.ROW + lane] = tail[tail_before + i] - levels[lane]
+            rows[(i - each.origin) * LANES + lane] = tail[tail_before + i] - levels[lane]
         for i in range(count, each.high):
-            rows[(i - each.origin) * fft.ROW + lane] = tail[tail_before + i - count] - levels[lane]
+            rows[(i - each.origin) * LANES + lane] = tail[tail_before + i - count] - levels[lane]
         if slope:
             for i in range(each.low, each.high):
-                rows[np.uint64((i - each.origin) * fft.ROW + lane)] -= slope * i
+                rows[np.uint64((i - each.origin) * LANES + lane)] -= slope * i
     edges, counts = lows, highs
     for direction in (-1, 1):
         for lane, each in enumerate(segments):
@@ -119,49 +119,43 @@ def _filter_batches(
 ) -> None:
     """out = the filtered segments + diagonal · added, all three flat.
 
-    `batches` is SEGMENT (batches, real and imaginary, LANES), and `data` is room for one batch.
+    `batches` is SEGMENT (batches, LANES), and `data` is room for one batch and its responses.
     """
-    radices, twiddles, filters, lane_filters = transform
+    passes, twiddles, filters, lane_filters = transform
     trends, values, tails, tail_before, sign = source
-    size, count = filters.shape[1], values.shape[1]
+    rows, count = filters.shape[1], values.shape[1]
+    responses = data[2 * LANES * rows : 3 * LANES * rows]
     spans, levels = np.empty((3, LANES), np.int64), np.empty(LANES)
     firsts, lows, highs = spans[0], spans[1], spans[2]
     for b in range(len(batches)):
-        for half in range(2):
-            _load_segments(batches[b, half], trends, values, tails, tail_before, sign, data[half * LANES :], size)
-        fft.convolve(data, radices, twiddles, filters, lane_filters[b])
-        for half in range(2):
-            for lane, each in enumerate(batches[b, half]):
-                firsts[lane], levels[lane] = each.detector * count + each.origin, trends[each.piece].filtered_level
-                lows[lane], highs[lane] = each.start - each.origin, each.stop - each.origin
-            from_lanes(data[half * LANES :], fft.ROW, spans, levels, diagonal, added, out)
+        _load_segments(batches[b], trends, values, tails, tail_before, sign, data, 2 * rows)
+        changed = b == 0
+        for lane in range(LANES):
+            firsts[lane], lows[lane], highs[lane], levels[lane] = rows * lane_filters[b, lane], 0, rows, 0
+            changed |= lane_filters[b, lane] != lane_filters[b - 1, lane]
+        if changed:
+            to_lanes(filters.reshape(filters.size), spans, levels, responses, rows)
+        fft.convolve(data, passes, twiddles, responses)
+        for lane, each in enumerate(batches[b]):
+            firsts[lane], levels[lane] = each.detector * count + each.origin, trends[each.piece].filtered_level
+            lows[lane], highs[lane] = each.start - each.origin, each.stop - each.origin
+        from_lanes(data, spans, levels, diagonal, added, out)
 
 
-@dataclass(frozen=True)
 class _Transforms:
-    """All the work at one transform size."""
+    """All the work at one transform size. Spare lanes repeat a segment, and yield nothing."""
 
-    batches: np.ndarray  # SEGMENT (batches, 2, LANES)
-    lane_filters: np.ndarray  # (batches, LANES): rows of `filters`
-    filters: np.ndarray  # (kernels, size)
-
-
-def _batch(segments: np.ndarray, models: np.ndarray, taps: Sequence[np.ndarray], size: int) -> _Transforms:
-    """The two sequences of a lane share a filter. Spare places repeat a segment and yield nothing."""
-    used, counts = np.unique(models, return_counts=True)
-    segments = segments[np.argsort(models, kind="stable")]
-    repeats = np.ones(segments.size, np.int64)
-    repeats[np.cumsum(counts) - 1] += counts % 2
-    repeats[-1] += -repeats.sum() % fft.ROW
-    source = np.repeat(np.arange(segments.size), repeats)
-    padded = segments[source]
-    spare = np.diff(source, prepend=-1) == 0
-    padded["stop"][spare] = padded["start"][spare]
-    return _Transforms(
-        np.ascontiguousarray(padded.reshape(-1, LANES, 2).transpose(0, 2, 1)),
-        np.repeat(np.arange(used.size), counts)[source[::2]].reshape(-1, LANES),
-        np.array([fft.filter_for(taps[model], size) for model in used]),
-    )
+    def __init__(self, segments: np.ndarray, models: np.ndarray, taps: Sequence[np.ndarray], size: int) -> None:
+        used, filter_of = np.unique(models, return_inverse=True)
+        order = np.pad(np.argsort(models, kind="stable"), (0, -models.size % LANES), "edge")
+        padded = segments[order]
+        padded["stop"][models.size :] = padded["start"][models.size :]
+        self.size, self.batches, self.lane_filters = (
+            size,
+            padded.reshape(-1, LANES),
+            filter_of[order].reshape(-1, LANES),
+        )
+        self.filters = np.array([fft.filter_for(taps[model], size) for model in used])
 
 
 def _plan(pieces: np.ndarray, taps: Sequence[np.ndarray], count: int, reflecting: bool) -> list[_Transforms]:
@@ -188,7 +182,7 @@ def _plan(pieces: np.ndarray, taps: Sequence[np.ndarray], count: int, reflecting
     distinct, back = np.unique(needed, return_inverse=True)
     transform_sizes = np.array([fft.size_for(int(each)) for each in distinct], np.int64)[back]
     return [
-        _batch(segments[transform_sizes == size], pieces["model"][transform_sizes == size], taps, int(size))
+        _Transforms(segments[transform_sizes == size], pieces["model"][transform_sizes == size], taps, int(size))
         for size in np.unique(transform_sizes)
     ]
 
@@ -215,8 +209,8 @@ class Convolution:
         before = max((-int(each.batches["low"].min()) for each in self._transforms), default=0)
         after = max((int(each.batches["high"].max()) - count for each in self._transforms), default=0)
         self.halos = Halos(team, bounds, max(before, 0), max(after, 0))
-        largest = max((each.filters.shape[1] for each in self._transforms), default=0)
-        self._data = [buffers.zeros(largest * fft.ROW) for _ in range(workers.count)]
+        largest = max((each.size for each in self._transforms), default=0)
+        self._data = [buffers.zeros(3 * LANES * largest // 2) for _ in range(workers.count)]
 
     def apply(
         self, values: np.ndarray, trends: np.ndarray, diagonal: np.ndarray | None, added: np.ndarray, out: np.ndarray
@@ -230,8 +224,7 @@ class Convolution:
         def work(worker: int) -> None:
             for each in self._transforms:
                 share = slice(*(len(each.batches) * (worker + k) // self._workers.count for k in (0, 1)))
-                radices, twiddles, _ = fft.plan(each.filters.shape[1])
-                transform = radices, twiddles, each.filters, each.lane_filters[share]
+                transform = *fft.plan(each.size), each.filters, each.lane_filters[share]
                 _filter_batches(each.batches[share], transform, source, diagonal, added, self._data[worker], out)
 
         self._workers.each(work)

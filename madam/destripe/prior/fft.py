@@ -1,9 +1,11 @@
-"""Circular convolution of 16 real sequences at once, by FFT.
+"""Convolution of eight real sequences at once by FFT, one in each vector lane, and each with its own symmetric kernel.
 
-Each vector lane carries one complex sequence, whose real and imaginary parts are two real
-sequences with the same symmetric filter. The forward transform leaves its output in digit-reversed
-order and the inverse takes it so, which saves both reorderings. The passes go depth first, so all
-but the first few stay in the L1 cache. docs/performance.md compares this with scipy.fft.
+A sequence of 2n values is taken as n complex ones, with its second half imaginary, and the j-th is twisted by
+exp(iπj / 2n). A transform of size n then gives it at the frequencies (k − ¼) / n. What wraps around changes sign.
+
+The forward transform leaves its output in digit-reversed order and the inverse takes it so, which saves both
+reorderings. The passes go depth first, so all but the first few stay in the L1 cache. docs/performance.md compares
+this with scipy.fft.
 """
 
 import functools
@@ -13,56 +15,81 @@ import numpy as np
 
 from madam.destripe.prior.lanes import LANES
 from madam.kernels.compiled import inline, kernel
-from madam.kernels.simd import load8, splat8, store
+from madam.kernels.simd import load8, store
 
-ROW = 2 * LANES  # one sample of every sequence: the real parts, then the imaginary
-MIN_SIZE = 16
-LEAF = 64
+LEAF = 128  # complex rows that stay in the L1 cache
+
+# Over the complex rows start..stop, in blocks of radix · stride. Its twiddle factors begin at `origin`.
+PASS = np.dtype([(name, np.int64) for name in ("kind", "start", "stop", "stride", "radix", "origin")])
+FORWARD, FILTER, BACKWARD = range(3)
 
 
 def size_for(samples: int) -> int:
-    """The smallest 2ᵏ or 3 · 2ᵏ that holds them."""
-    size = max(MIN_SIZE, 1 << (samples - 1).bit_length())
-    return 3 * size // 4 if 3 * size // 4 >= max(samples, 3 * MIN_SIZE) else size
+    """The smallest multiple of 16 that holds them and has no other factor than 2s and up to three 3s."""
+    return min(threes * max(16, 1 << (-(-samples // threes) - 1).bit_length()) for threes in (1, 3, 9, 27))
+
+
+def _radices(rows: int) -> list[int]:
+    """From the first pass to the last."""
+    threes = next(count for count in (3, 2, 1, 0) if rows % 3**count == 0)
+    bits = (rows // 3**threes).bit_length() - 1
+    return [3] * threes + [2] * (bits % 2) + [4] * (bits // 2)
 
 
 @functools.lru_cache(32)
-def plan(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The radices from the first pass to the last, the twiddle factors, and each position's frequency."""
-    radices = [3] if size % 3 == 0 else []
-    bits = (size // 3 if radices else size).bit_length() - 1
-    radices += [2] * (bits % 2) + [4] * (bits // 2)
+def _frequencies(size: int) -> np.ndarray:
+    """Of each row after the forward transform, in cycles per 2 · size samples, and folded to the positive half."""
     order = np.zeros(1, np.int64)
-    for radix in reversed(radices):
+    for radix in reversed(_radices(size // 2)):
         order = (radix * order + np.arange(radix)[:, None]).ravel()
-    twiddles = np.exp(-2j * np.pi * np.arange(size) / size).view(np.float64)
-    return np.array(radices), twiddles, order
+    cycles = np.abs(4 * order - 1)
+    return np.minimum(cycles, 2 * size - cycles)
+
+
+@functools.lru_cache(64)
+def plan(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each PASS in turn, and the cosines and sines of the twist and then of the passes."""
+    rows = size // 2
+    radices = _radices(rows)[:-1]  # the last pass is fused with the filter
+    blocks = (rows // np.cumprod([1, *radices])).tolist()
+    turns = [np.arange(rows) / (-2 * size)]
+    turns += [np.outer(np.arange(b // r), np.arange(1, r)).ravel() / b for b, r in zip(blocks, radices, strict=False)]
+    origins = np.cumsum([2 * each.size for each in turns]).tolist()
+
+    def passes(level: int, start: int, stop: int) -> list[tuple[int, ...]]:
+        if level == len(radices):
+            return [(FILTER, start, stop, 1, 4, 0)]
+        own = start, stop, blocks[level + 1], radices[level], origins[level]
+        part = blocks[level + 1] if stop - start > LEAF else stop - start
+        inner = (each for first in range(start, stop, part) for each in passes(level + 1, first, first + part))
+        return [(FORWARD, *own), *inner, (BACKWARD, *own)]
+
+    twiddles = np.exp(-2j * np.pi * np.concatenate(turns)).view(np.float64)
+    return np.array(passes(0, 0, rows), PASS), twiddles
 
 
 def filter_for(taps: np.ndarray, size: int) -> np.ndarray:
-    """The response, in transform order, of the symmetric kernel with these taps at lags 0, 1, ..."""
-    reach = min(taps.size - 1, size // 2 - 1)
-    wrapped = np.zeros(size)
-    wrapped[: reach + 1] = taps[: reach + 1]
-    wrapped[size - reach :] = taps[reach:0:-1]
-    order = plan(size)[2]
-    return np.fft.rfft(wrapped).real[np.minimum(order, size - order)] / size
+    """(size / 2,): the response, in transform order, of the symmetric kernel with these taps at lags 0, 1, ..."""
+    return (2 * np.fft.rfft(taps[: size // 2], 2 * size).real[_frequencies(size)] - taps[0]) / (size // 2)
+
+
+# `data` is the array, and the position of its first imaginary row.
 
 
 @inline
-def _get(data: np.ndarray, row: int) -> Any:
-    return load8(data, ROW * row), load8(data, ROW * row + LANES)
+def _get(data: tuple[np.ndarray, int], row: int) -> Any:
+    return load8(data[0], LANES * row), load8(data[0], LANES * row + data[1])
 
 
 @inline
-def _put(data: np.ndarray, row: int, value: Any) -> None:
-    store(data, ROW * row, value[0])
-    store(data, ROW * row + LANES, value[1])
+def _put(data: tuple[np.ndarray, int], row: int, value: Any) -> None:
+    store(data[0], LANES * row, value[0])
+    store(data[0], LANES * row + data[1], value[1])
 
 
 @inline
 def _turn(value: Any, twiddles: np.ndarray, index: int) -> Any:
-    cos, sin = splat8(twiddles[np.uint64(2 * index)]), splat8(twiddles[np.uint64(2 * index + 1)])
+    cos, sin = twiddles[np.uint64(index)], twiddles[np.uint64(index + 1)]
     return value[0] * cos - value[1] * sin, value[0] * sin + value[1] * cos
 
 
@@ -74,7 +101,7 @@ def _swap(value: Any) -> Any:
 
 @inline
 def _butterfly3(a: Any, b: Any, c: Any) -> Any:
-    half, root = splat8(0.5), splat8(0.75**0.5)
+    half, root = 0.5, 0.75**0.5
     sum_re, sum_im = b[0] + c[0], b[1] + c[1]
     mid_re, mid_im = a[0] - half * sum_re, a[1] - half * sum_im
     side_re, side_im = root * (b[1] - c[1]), root * (c[0] - b[0])
@@ -88,53 +115,53 @@ def _butterfly4(a: Any, b: Any, c: Any, d: Any) -> Any:
     return (s0 + t0, s1 + t1), (d0 + e1, d1 - e0), (s0 - t0, s1 - t1), (d0 - e1, d1 + e0)
 
 
-@kernel
-def _forward(data: np.ndarray, twiddles: np.ndarray, start: int, stop: int, block: int, radix: int) -> None:
-    """One pass of decimation in frequency over the rows start..stop, in blocks of `block` rows.
-
-    The rows j, j + block/radix, ... of a block get a DFT of size `radix`, and its m-th result is turned by
-    exp(−2πi jm / block). `twiddles` holds cos and sin of −2πk / size.
+@inline
+def _forward(data: tuple, twiddles: np.ndarray, each: Any, radix: int) -> None:
+    """Decimation in frequency. The rows j, j + stride, ... of a block get a DFT of size `radix`, and its m-th result
+    is turned by exp(−2πi jm / block).
     """
-    stride, step = block // radix, twiddles.size // 2 // block
-    for first in range(start, stop, block):
+    stride, first, stop, origin = each.stride, each.start, each.stop, each.origin
+    while first < stop:
         for j in range(stride):
-            i, k = first + j, j * step
+            i, k = first + j, origin + 2 * (radix - 1) * j
             if radix == 4:
                 a, b, c, d = _butterfly4(
                     _get(data, i), _get(data, i + stride), _get(data, i + 2 * stride), _get(data, i + 3 * stride)
                 )
-                _put(data, i + 2 * stride, _turn(c, twiddles, 2 * k))
-                _put(data, i + 3 * stride, _turn(d, twiddles, 3 * k))
+                _put(data, i + 2 * stride, _turn(c, twiddles, k + 2))
+                _put(data, i + 3 * stride, _turn(d, twiddles, k + 4))
             elif radix == 3:
                 a, b, c = _butterfly3(_get(data, i), _get(data, i + stride), _get(data, i + 2 * stride))
-                _put(data, i + 2 * stride, _turn(c, twiddles, 2 * k))
+                _put(data, i + 2 * stride, _turn(c, twiddles, k + 2))
             else:
                 c, d = _get(data, i), _get(data, i + stride)
                 a, b = (c[0] + d[0], c[1] + d[1]), (c[0] - d[0], c[1] - d[1])
             _put(data, i, a)
             _put(data, i + stride, _turn(b, twiddles, k))
+        first += radix * stride
 
 
-@kernel
-def _backward(data: np.ndarray, twiddles: np.ndarray, start: int, stop: int, block: int, radix: int) -> None:
+@inline
+def _backward(data: tuple, twiddles: np.ndarray, each: Any, radix: int) -> None:
     """The adjoint of `_forward`."""
-    stride, step = block // radix, twiddles.size // 2 // block
-    for first in range(start, stop, block):
+    stride, first, stop, origin = each.stride, each.start, each.stop, each.origin
+    while first < stop:
         for j in range(stride):
-            i, k = first + j, j * step
+            i, k = first + j, origin + 2 * (radix - 1) * j
             a, b = _swap(_get(data, i)), _turn(_swap(_get(data, i + stride)), twiddles, k)
             if radix == 2:
                 a, b = (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
             else:
-                c = _turn(_swap(_get(data, i + 2 * stride)), twiddles, 2 * k)
+                c = _turn(_swap(_get(data, i + 2 * stride)), twiddles, k + 2)
                 if radix == 4:
-                    a, b, c, d = _butterfly4(a, b, c, _turn(_swap(_get(data, i + 3 * stride)), twiddles, 3 * k))
+                    a, b, c, d = _butterfly4(a, b, c, _turn(_swap(_get(data, i + 3 * stride)), twiddles, k + 4))
                     _put(data, i + 3 * stride, _swap(d))
                 else:
                     a, b, c = _butterfly3(a, b, c)
                 _put(data, i + 2 * stride, _swap(c))
             _put(data, i, _swap(a))
             _put(data, i + stride, _swap(b))
+        first += radix * stride
 
 
 @inline
@@ -144,41 +171,25 @@ def _filtered(value: Any, response: np.ndarray, row: int) -> Any:
 
 
 @kernel
-def convolve(
-    data: np.ndarray, radices: np.ndarray, twiddles: np.ndarray, filters: np.ndarray, lanes: np.ndarray
-) -> None:
-    """Filter `data` (size · ROW values) in place; lane l uses the row filters[lanes[l]] from `filter_for`."""
-    size, passes = twiddles.size // 2, radices.size - 1  # the last pass is fused with the filter
-    blocks = np.empty(passes + 1, np.int64)
-    blocks[0] = leaf = size
-    for level in range(passes):
-        blocks[level + 1] = blocks[level] // radices[level]
-        leaf = leaf if leaf <= LEAF else blocks[level + 1]
-    response = np.empty(leaf * LANES)
-    same = min(lanes) == max(lanes)
-    for start in range(0, size, leaf):
-        stop = start + leaf
-        for level in range(passes):
-            block = blocks[level]
-            if block <= leaf or start % block == 0:
-                _forward(data, twiddles, start, start + max(block, leaf), block, radices[level])
-        for lane in range(1 if same else LANES):
-            gains = filters[lanes[lane], start:stop]
-            for row in range(leaf):
-                if same:
-                    store(response, LANES * row, splat8(gains[row]))
-                else:
-                    response[LANES * row + lane] = gains[row]
-        for i in range(start, stop, 4):
-            a, b, c, d = _butterfly4(_get(data, i), _get(data, i + 1), _get(data, i + 2), _get(data, i + 3))
-            row = i - start
-            a, b = _filtered(a, response, row), _filtered(b, response, row + 1)
-            a, b, c, d = _butterfly4(a, b, _filtered(c, response, row + 2), _filtered(d, response, row + 3))
-            _put(data, i, _swap(a))
-            _put(data, i + 1, _swap(b))
-            _put(data, i + 2, _swap(c))
-            _put(data, i + 3, _swap(d))
-        for level in range(passes - 1, -1, -1):
-            block = blocks[level]
-            if block <= leaf or stop % block == 0:
-                _backward(data, twiddles, stop - max(block, leaf), stop, block, radices[level])
+def convolve(values: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, response: np.ndarray) -> None:
+    """Filter the flat `values` (size, LANES) in place. `response` has a `filter_for` in each lane."""
+    rows = response.size // LANES
+    data = values, LANES * rows
+    for i in range(rows):
+        _put(data, i, _turn(_get(data, i), twiddles, 2 * i))
+    for each in passes:
+        if each.kind == FILTER:
+            for i in range(each.start, each.stop, 4):
+                a, b, c, d = _butterfly4(_get(data, i), _get(data, i + 1), _get(data, i + 2), _get(data, i + 3))
+                a, b = _filtered(a, response, i), _filtered(b, response, i + 1)
+                a, b, c, d = _butterfly4(a, b, _filtered(c, response, i + 2), _filtered(d, response, i + 3))
+                _put(data, i, _swap(a))
+                _put(data, i + 1, _swap(b))
+                _put(data, i + 2, _swap(c))
+                _put(data, i + 3, _swap(d))
+        elif each.kind == FORWARD:
+            _forward(data, twiddles, each, 4) if each.radix == 4 else _forward(data, twiddles, each, each.radix)
+        else:
+            _backward(data, twiddles, each, 4) if each.radix == 4 else _backward(data, twiddles, each, each.radix)
+    for i in range(rows):
+        _put(data, i, _swap(_turn(_swap(_get(data, i)), twiddles, 2 * i)))

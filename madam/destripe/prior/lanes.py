@@ -14,10 +14,8 @@ AHEAD = 64  # elements; eight streams at once outrun the hardware's prefetcher
 
 
 @kernel
-def to_lanes(
-    values: np.ndarray, spans: np.ndarray, offsets: np.ndarray, data: np.ndarray, stride: int, rows: int
-) -> None:
-    """data[i · stride + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8."""
+def to_lanes(values: np.ndarray, spans: np.ndarray, offsets: np.ndarray, data: np.ndarray, rows: int) -> None:
+    """data[i · LANES + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8."""
     s, lows, highs = spans[0], spans[1], spans[2]
     all_from, all_to, none_from = max(lows), min(highs), max(highs)
     offset = load8(offsets, 0)
@@ -38,40 +36,39 @@ def to_lanes(
                 )
             )
             for j in range(8):
-                store(data, (i + j) * stride, tile[j] - offset)
+                store(data, (i + j) * LANES, tile[j] - offset)
             continue
         for j in range(8):
-            store(data, (i + j) * stride, splat8(0.0))
+            store(data, (i + j) * LANES, splat8(0.0))
         if i < none_from:
             for lane in range(LANES):
                 for j in range(max(i, lows[lane]), min(i + 8, highs[lane])):
-                    data[j * stride + lane] = values[s[lane] + j] - offsets[lane]
+                    data[j * LANES + lane] = values[s[lane] + j] - offsets[lane]
 
 
 @kernel
 def from_lanes(
     data: np.ndarray,
-    stride: int,
     spans: np.ndarray,
     offsets: np.ndarray,
     diagonal: np.ndarray | None,
     values: np.ndarray | None,
     out: np.ndarray,
 ) -> None:
-    """element of `out` = data[i · stride + l] − offsets[l] + diagonal · values. No diagonal is 1; no values are 0."""
+    """element of `out` = data[i · LANES + l] − offsets[l] + diagonal · values. No diagonal is 1; no values are 0."""
     starts, lows, highs = spans[0], spans[1], spans[2]
     offset = load8(offsets, 0)
     for i in range(min(lows) & ~7, max(highs), 8):
         tile = transpose8(
             (
-                load8(data, i * stride) - offset,
-                load8(data, (i + 1) * stride) - offset,
-                load8(data, (i + 2) * stride) - offset,
-                load8(data, (i + 3) * stride) - offset,
-                load8(data, (i + 4) * stride) - offset,
-                load8(data, (i + 5) * stride) - offset,
-                load8(data, (i + 6) * stride) - offset,
-                load8(data, (i + 7) * stride) - offset,
+                load8(data, i * LANES) - offset,
+                load8(data, (i + 1) * LANES) - offset,
+                load8(data, (i + 2) * LANES) - offset,
+                load8(data, (i + 3) * LANES) - offset,
+                load8(data, (i + 4) * LANES) - offset,
+                load8(data, (i + 5) * LANES) - offset,
+                load8(data, (i + 6) * LANES) - offset,
+                load8(data, (i + 7) * LANES) - offset,
             )
         )
         for lane in range(LANES):
@@ -89,7 +86,7 @@ def from_lanes(
                 continue
             for j in range(max(i, lows[lane]), min(i + 8, highs[lane])):
                 at = starts[lane] + j
-                total = data[j * stride + lane] - offsets[lane]
+                total = data[j * LANES + lane] - offsets[lane]
                 if values is not None:
                     total += values[at] if diagonal is None else diagonal[at] * values[at]
                 out[at] = total

@@ -85,7 +85,7 @@ def _factorise(
     recent = np.full(RECENT, used, np.uint32)
     for group in groups:
         u, (r1, r2, r3) = _three(group.u, 0), _three(group.rho, 0)
-        to_lanes(normals, group.spans, np.zeros(LANES), data, LANES, group.rows)
+        to_lanes(normals, group.spans, np.zeros(LANES), data, group.rows)
         for lane in range(LANES):
             padding[lane] = group.spans[1, lane]
         s11, s22, s33 = _three(group.first_s, 0)
@@ -123,7 +123,7 @@ def _sweep(
     for group in groups:
         own, scale = places[group.offset :], load8(group.scale, 0)
         (u1, u2, u3), (r1, r2, r3) = _three(group.u, 0), _three(group.rho, 0)
-        to_lanes(values, group.spans, no_offsets, data, LANES, group.rows)
+        to_lanes(values, group.spans, no_offsets, data, group.rows)
         f1 = f2 = f3 = splat8(0.0)
         for i in range(group.rows):
             _send_for(factors, own[np.uint64(min(i + 16, group.rows - 1))])
@@ -139,7 +139,7 @@ def _sweep(
             x = (load8(data, LANES * i) - w1 * g1) - (w2 * g2 + w3 * g3)
             g1, g2, g3 = u1 * x + r1 * g1, u2 * x + r2 * g2, u3 * x + r3 * g3
             store(data, LANES * i, x)
-        from_lanes(data, LANES, group.spans, no_offsets, None, None, out)
+        from_lanes(data, group.spans, no_offsets, None, None, out)
 
 
 def _in_lanes(values: np.ndarray) -> np.ndarray:
