@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite
+import llvmlite.binding as llvm
 import numba
 from numba.core import compiler, serialize
 from numba.core.runtime import rtsys
@@ -85,6 +86,19 @@ def turn_to_compile() -> Iterator[None]:
         yield
 
 
+def _quick_to_load(compiled: Any) -> tuple[tuple, bytes]:
+    """numba's parts of a kernel, and apart from them the bitcode, which only a kernel that calls it needs.
+
+    Parsing that, and importing the modules of helpers that hold no Python constants, were half the time of loading.
+    """
+    (name, kind, code), *middle, helpers = parts = compiled._reduce()
+    if kind != "object" or not hasattr(compiled.library, "_get_module_for_linking"):
+        return parts, b""
+    entry_point = llvm.parse_assembly(f'define void @"{compiled.fndesc.llvm_cpython_wrapper_name}"() {{ ret void }}')
+    library = name, kind, (code[0], entry_point.as_bitcode())
+    return (library, *middle, tuple(each for each in helpers if each.consts)), code[1]
+
+
 class KernelCache:
     """One function's compiled forms."""
 
@@ -114,14 +128,18 @@ class KernelCache:
     def rebuild(stored: bytes, context: Any) -> Any:
         """numba's own loader first imports its whole compiler, which costs every run 0.6 s and 50 MB."""
         rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(stored))
+        parts, bitcode = pickle.loads(stored)
+        compiled = compiler.CompileResult._rebuild(context, *parts)
+        if bitcode:
+            compiled.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
+        return compiled
 
     def write(self, signature: tuple, context: Any, compiled: Any) -> None:
         """A failure, as on a full quota, only means compiling again next time."""
         folder = writable_folder()
         if folder is None or compiled.library.has_dynamic_globals:
             return
-        stored = serialize.dumps(compiled._reduce())
+        stored = serialize.dumps(_quick_to_load(compiled))
         partial = folder / f"{uuid.uuid4().hex}.part"
         try:
             partial.write_bytes(hashlib.sha256(stored).digest() + stored)

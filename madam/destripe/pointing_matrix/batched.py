@@ -7,7 +7,7 @@ import numpy as np
 from madam.destripe.prior.lanes import LANES, from_lanes, to_lanes
 from madam.destripe.samples import QUANTA
 from madam.kernels.compiled import inline, kernel
-from madam.kernels.simd import in_precision_of, lane, load_integers4, prefetch, splat8, store, stored8
+from madam.kernels.simd import in_precision_of, lane, load_integers4, multiply_add, prefetch, splat8, store, stored8
 
 AHEAD = 16  # entries between fetching a pixel and using it
 
@@ -99,10 +99,10 @@ def gather(
             prefetch(words, at + 384)
             source, entry = _fetch(words, at, width, pixel_mask, sky), load_integers4(words, at, count_shift, sky)
             kept = carry[np.uint64(ended)]
-            intensity = intensity * kept + stored8(sky, source) * lane(entry, 0)
+            intensity = multiply_add(intensity, kept, stored8(sky, source) * lane(entry, 0))
             if width > 1:
                 q, u = stored8(sky, source + np.uint64(LANES)), stored8(sky, source + np.uint64(2 * LANES))
-                polarised = polarised * kept + (q * lane(entry, 1) + u * lane(entry, 2))
+                polarised = multiply_add(polarised, kept, q * lane(entry, 1) + u * lane(entry, 2))
             store(first, b, intensity)
             store(second, b, polarised)
             ended = words[np.uint64(at)] & 1

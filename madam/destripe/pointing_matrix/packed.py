@@ -20,19 +20,20 @@ from madam.errors import InputError
 from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import (
+    four_columns8,
     in_precision_of,
-    lane,
-    load4,
     load_integers4,
+    multiply_add,
     prefetch,
     splat4,
     store,
     stored4,
+    stored8,
     vector,
     where,
 )
 
-AHEAD = 64  # entries between fetching a pixel and using it
+AHEAD = 32  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words
 CACHED_PIXELS = 1 << 14  # a map this small needs no prefetching
 SLAB_ENTRIES = 1 << 23
@@ -148,12 +149,23 @@ def _scatter(
             prefetch(words, at + STREAM_AHEAD)
             weighted = first[b] * of_first + second[b] * of_second
             b += np.uint64(words[np.uint64(at + 3 * len(group) - 3)] & 1)
-            for _ in range(len(group)):
-                if ahead is not None:
+            for k in range(len(group)):
+                if ahead is not None and k % 2 == 0:
                     prefetch(out, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
                 target = np.uint32(words[np.uint64(at)]) & pixel_mask
                 store(out, target, stored4(out, target) + weighted * load_integers4(words, at, count_shift, out))
                 at += 3
+
+
+@inline
+def _subtract_totals(totals: np.ndarray, baselines: int, weight: float, of_polarised: float, out: np.ndarray) -> None:
+    whole = baselines & -8
+    for b in range(0, whole, 8):
+        prefetch(out, b + 256)
+        intensity, q, u, _ = four_columns8(totals, 4 * b)
+        store(out, b, stored8(out, b) - in_precision_of(out, (intensity + (q + u) * of_polarised) * weight))
+    for b in range(whole, baselines):
+        out[b] -= weight * (totals[4 * b] + (totals[4 * b + 1] + totals[4 * b + 2]) * of_polarised)
 
 
 @kernel
@@ -164,40 +176,34 @@ def _gather(
     group: tuple,
     ahead: int | None,
     sky: np.ndarray,
+    totals: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """The transpose of `_scatter`, subtracted from `out`.
 
     A running total over entries restarts after each baseline's last, by a factor of 0 and not by a branch. It is
-    stored at every group, so `totals` (baselines · 4) ends up with each baseline's whole sum.
+    stored at every group, so `totals` (room for a block's baselines · 4) ends up with each baseline's whole sum.
     """
-    pixel_mask = (1 << count_shift) - 4
-    carry = np.array([1.0, 0.0])
-    totals = np.empty(4 * max([block.baselines for block in blocks]))
+    pixel_mask, carry = (1 << count_shift) - 4, np.ones(2, totals.dtype)
+    carry[1] = 0
     for block in blocks:
-        first, second = out[block.first :], out[block.second :]
-        at, end, total, b, ended = 3 * block.start, 3 * block.stop, splat4(0.0), 0, 1
+        at, end, total, b, ended = 3 * block.start, 3 * block.stop, in_precision_of(totals, splat4(0.0)), 0, 1
         while at < end:
             prefetch(words, at + STREAM_AHEAD)
             seen = in_precision_of(sky, splat4(-0.0))  # adding to −0 costs nothing
-            for _ in range(len(group)):
-                if ahead is not None:
+            for k in range(len(group)):
+                if ahead is not None and k % 2 == 0:
                     prefetch(sky, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
-                pixel = stored4(sky, np.uint32(words[np.uint64(at)]) & pixel_mask)
-                seen = pixel * load_integers4(words, at, count_shift, sky) + seen
+                word = np.uint32(words[np.uint64(at)])
+                seen = stored4(sky, word & pixel_mask) * load_integers4(words, at, count_shift, sky) + seen
                 at += 3
-            total = total * splat4(carry[np.uint64(ended)]) + in_precision_of(total, seen)
-            store(totals, 4 * b, total)
-            ended = words[np.uint64(at - 3)] & 1
-            b += ended
-        one, two = block.first_weight, block.second_weight
-        for b in range(np.uint64(block.baselines)):
-            prefetch(first, b + np.uint64(128))
-            prefetch(second, b + np.uint64(128))
-            total = load4(totals, np.uint64(4) * b)
-            intensity, polarised = lane(total, 0), (lane(total, 1) + lane(total, 2)) / QUANTA
-            first[b] -= one * (intensity + polarised)
-            second[b] -= two * (intensity - polarised)
+            total = multiply_add(total, carry[np.uint64(ended)], in_precision_of(totals, seen))
+            store(totals, b, total)
+            ended = int(word & 1)
+            b += 4 * ended
+        _subtract_totals(totals, block.baselines, block.first_weight, 1 / QUANTA, out[block.first :])
+        if block.second_weight:
+            _subtract_totals(totals, block.baselines, block.second_weight, -1 / QUANTA, out[block.second :])
 
 
 @kernel
@@ -232,11 +238,11 @@ def _gather_intensity(
     group: tuple,
     ahead: int | None,
     sky: np.ndarray,
+    totals: np.ndarray,
     out: np.ndarray,
 ) -> None:
     pixel_mask = (1 << count_shift) - 1
     carry = np.array([1.0, 0.0])
-    totals = np.empty(max([block.baselines for block in blocks]))
     for block in blocks:
         total, b, ended = 0.0, 0, 1
         for at in range(block.start, block.stop, len(group)):
@@ -284,7 +290,9 @@ class Packing:
             batched.gather(*entries, (0,) * self.width, flat, *amplitudes)
         else:
             operation = _gather if self.width == 3 else _gather_intensity
-            operation(*entries, (0,) * self.group, self.ahead, flat, amplitudes)
+            precision = sky.dtype if self.group < 4 else np.float64  # a long sum would lose digits
+            totals = np.empty(4 * blocks["baselines"].max(), precision)
+            operation(*entries, (0,) * self.group, self.ahead, flat, totals, amplitudes)
 
 
 def require_addressable(local_pixels: int) -> None:

@@ -162,9 +162,9 @@ def _plan(pieces: np.ndarray, taps: Sequence[np.ndarray], count: int, reflecting
     sizes = pieces["stop"] - pieces["start"]
     reach = np.array([each.size - 1 for each in taps], np.int64)[pieces["model"]]
     reach = np.minimum(reach, sizes if reflecting else sizes - 1)
-    largest = np.array([fft.size_for(max(4096, 6 * (each.size - 1))) for each in taps], np.int64)[pieces["model"]]
-    whole = sizes + reach * (1 + reflecting) <= largest
-    which, start, stop = split_evenly(*own_part(pieces, count), np.where(whole, largest, largest - 2 * reach))
+    largest = np.array([fft.size_for(max(4096, 8 * (each.size - 1))) for each in taps], np.int64)[pieces["model"]]
+    whole = sizes + reach * (1 + reflecting) <= 3 * largest // 2
+    which, start, stop = split_evenly(*own_part(pieces, count), np.where(whole, sizes, largest - 2 * reach))
     pieces, reach = pieces[which], reach[which]
 
     segments = np.zeros(which.size, SEGMENT)

@@ -3,8 +3,9 @@
 These are numba intrinsics: they can be called only from compiled code, and never check bounds.
 """
 
-from madam.kernels.simd.arithmetic import floor, is_single, sqrt, truncate, where
+from madam.kernels.simd.arithmetic import floor, is_single, multiply_add, sqrt, truncate, where
 from madam.kernels.simd.vectors import (
+    four_columns8,
     in_precision_of,
     lane,
     load4,
@@ -27,6 +28,7 @@ from madam.kernels.simd.vectors import (
 
 __all__ = [
     "floor",
+    "four_columns8",
     "in_precision_of",
     "is_single",
     "lane",
@@ -36,6 +38,7 @@ __all__ = [
     "load_integers4",
     "load_wide_doubles",
     "load_wide_floats",
+    "multiply_add",
     "prefer_wide_vectors",
     "prefetch",
     "splat4",

@@ -85,6 +85,19 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
     return kind(condition, yes, no), generate
 
 
+@intrinsic
+def multiply_add(typing: Any, running: Any, factor: Any, term: Any) -> Any:
+    """running · factor + term as one step. Left to itself, LLVM may fuse `term` instead, and so double a loop's wait."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type] * 3)
+        name = f"llvm.fmuladd.v{running.lanes}f{running.dtype.bitwidth}"
+        operands = arguments[0], _as(context, builder, arguments[1], factor, running), arguments[2]
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    return running(running, factor, running), generate
+
+
 def _function(name: str) -> Any:
     @intrinsic
     def call(typing: Any, value: Any) -> Any:

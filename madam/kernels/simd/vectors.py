@@ -126,6 +126,26 @@ def load_integers4(typing: Any, array: Any, index: Any, shift: Any, like: Any) -
     return Vector(like.dtype, 4)(array, index, shift, like), generate
 
 
+def _column_loader(columns: int, lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            stored = context.get_value_type(Vector(array.dtype, columns * lanes))
+            rows = builder.load(_address(context, builder, signature, arguments, stored), align=4)
+            picks = (list(range(column, columns * lanes, columns)) for column in range(columns))
+            vectors = [
+                builder.shuffle_vector(rows, rows, ir.Constant(ir.VectorType(_I32, lanes), each)) for each in picks
+            ]
+            return context.make_tuple(builder, signature.return_type, vectors)
+
+        return types.UniTuple(Vector(array.dtype, lanes), columns)(array, index), generate
+
+    return load
+
+
+four_columns8 = _column_loader(4, 8)  # of eight rows
+
+
 @intrinsic
 def transpose8(typing: Any, rows: Any) -> Any:
     """Transpose a tuple of eight vectors of eight."""
