@@ -21,7 +21,7 @@ from madam.solve.equation import Equation
 SETTLED = (
     1e-10  # cglimit. With a higher one, the map might keep the guess's lack of sky, where zero leaves only stripes
 )
-ENOUGH_ENTRIES, ENOUGH_PIXELS = 32, 1 << 14  # of a piece and of the map; with more of both, ties skip some pixels
+ENOUGH_ENTRIES, ENOUGH_PIXELS = 4, 1 << 11  # of a piece and of the map; with more of both, ties skip some pixels
 HEAVY = 0.05  # of a row's weight on this rank: a chain that is worth tying to others
 MOST_HEAVY = 64  # on all ranks
 MOST_PROBES = 1024  # pixels

@@ -33,7 +33,7 @@ from madam.kernels.simd import (
     where,
 )
 
-AHEAD = 32  # entries between fetching a pixel and using it
+AHEAD = 64  # entries between fetching a pixel and using it
 STREAM_AHEAD = 384  # words
 CACHED_PIXELS = 1 << 14  # a map this small needs no prefetching
 SLAB_ENTRIES = 1 << 23
@@ -149,8 +149,8 @@ def _scatter(
             prefetch(words, at + STREAM_AHEAD)
             weighted = first[b] * of_first + second[b] * of_second
             b += np.uint64(words[np.uint64(at + 3 * len(group) - 3)] & 1)
-            for k in range(len(group)):
-                if ahead is not None and k % 2 == 0:
+            for _ in range(len(group)):
+                if ahead is not None:
                     prefetch(out, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
                 target = np.uint32(words[np.uint64(at)]) & pixel_mask
                 store(out, target, stored4(out, target) + weighted * load_integers4(words, at, count_shift, out))
@@ -191,8 +191,8 @@ def _gather(
         while at < end:
             prefetch(words, at + STREAM_AHEAD)
             seen = in_precision_of(sky, splat4(-0.0))  # adding to −0 costs nothing
-            for k in range(len(group)):
-                if ahead is not None and k % 2 == 0:
+            for _ in range(len(group)):
+                if ahead is not None:
                     prefetch(sky, np.uint32(words[np.uint64(at + 3 * AHEAD)]) & pixel_mask)
                 word = np.uint32(words[np.uint64(at)])
                 seen = stored4(sky, word & pixel_mask) * load_integers4(words, at, count_shift, sky) + seen

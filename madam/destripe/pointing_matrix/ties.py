@@ -4,13 +4,15 @@ Both tests use only some of the data. They may miss a tie, but never find one th
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from madam.destripe.pointing_matrix.packed import STREAM_AHEAD
 from madam.destripe.samples import QUANTA
 from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
+from madam.kernels.simd import prefetch
 
 SAME_ANGLE = 0.02  # in the Q and U weights
 
@@ -30,13 +32,27 @@ class Entries(NamedTuple):
     excluded: np.ndarray  # a byte for each local pixel, or none
 
 
-@inline
-def _next_chosen(words: np.ndarray, at: int, stop: int, b: int, width: int, skipped: int) -> tuple[int, int]:
-    """The next entry from `at` on in such a pixel, and its baseline."""
-    low_bits = ((1 << skipped) - 1) << 2
-    while at < stop and words[np.uint64(at)] & low_bits:
-        at, b = at + width, b + (words[np.uint64(at)] & 1)
-    return at, b
+@kernel
+def _choose(words: np.ndarray, block: Any, entries: tuple, chosen: np.ndarray) -> int:
+    """Count a block's entries in those pixels, and note each one's position, baseline, pixel and samples."""
+    width, count_shift, skipped, _, excluded = entries
+    low_bits, found, b = ((1 << skipped) - 1) << 2, np.uint64(0), 0
+    for at in range(width * block.start, width * block.stop, width):  # without a branch, which would be unpredictable
+        prefetch(words, at + STREAM_AHEAD)
+        word = words[np.uint64(at)]
+        chosen[found, 0], chosen[found, 1] = at, b
+        found, b = found + np.uint64(word & low_bits == 0), b + (word & 1)
+    kept = 0
+    for k in range(found):
+        at, b, word = chosen[k, 0], chosen[k, 1], np.int64(np.uint32(words[chosen[k, 0]]))
+        pixel, count = (word & (1 << count_shift) - 1) >> 2, word >> count_shift
+        chosen[kept, 0], chosen[kept, 1], chosen[kept, 2], chosen[kept, 3] = at, b, pixel, count
+        kept += count > 0 and not (excluded.size and excluded[pixel])
+    return kept
+
+
+def _room_for(blocks: np.ndarray) -> np.ndarray:
+    return np.empty((1 + np.max(blocks["stop"] - blocks["start"]), 4), np.uint32)
 
 
 @inline
@@ -56,22 +72,19 @@ def _join(parents: np.ndarray, one: int, other: int) -> None:
 
 
 @kernel
-def _tie(words: np.ndarray, blocks: np.ndarray, entries: tuple, visits: np.ndarray, parents: np.ndarray) -> None:
-    width, count_shift, skipped, labels, excluded = entries
+def _tie(
+    words: np.ndarray, blocks: np.ndarray, entries: tuple, chosen: np.ndarray, visits: np.ndarray, parents: np.ndarray
+) -> None:
+    width, _, skipped, labels, _ = entries
     for block in blocks:
-        at, following, stop = width * block.start, 0, width * block.stop
-        while True:
-            at, b = _next_chosen(words, at, stop, following, width, skipped)
-            if at == stop:
-                break
-            word, at = np.int64(np.uint32(words[np.uint64(at)])), at + width
-            following, count, pixel = b + int(word & 1), word >> count_shift, (word & (1 << count_shift) - 1) >> 2
-            last, first = visits[np.uint64(pixel >> skipped)], np.uint32(labels[np.uint64(block.first + b)])
-            if last.first == first or not count or (excluded.size and excluded[np.uint64(pixel)]):
+        for k in range(_choose(words, block, entries, chosen)):
+            at, b, pixel, count = chosen[k, 0], chosen[k, 1], chosen[k, 2], chosen[k, 3]
+            last, first = visits[pixel >> skipped], np.uint32(labels[block.first + b])
+            if last.first == first:
                 continue
             scale = (width > 1) / (QUANTA * count)
-            q, u = words[np.uint64(at - width + 1)] * scale, words[np.uint64(at - width + 2)] * scale
-            second = np.uint32(labels[np.uint64(block.second + b)] * (block.second_weight > 0))
+            q, u = words[at + 1] * scale, words[at + 2] * scale
+            second = np.uint32(labels[block.second + b] * (block.second_weight > 0))
             if abs(q - last.q) + abs(u - last.u) < SAME_ANGLE:
                 _join(parents, first, last.first)
                 _join(parents, second, last.second)
@@ -87,7 +100,7 @@ def chain_pieces(runs: Runs, entries: Entries, pixels: int, may_tie: np.ndarray)
     visits, own = buffers.zeros(1 + (pixels >> entries.skipped), VISIT), np.arange(may_tie.size, dtype=np.uint32)
     parents = np.append(np.uint32(0), (own + 1) * may_tie)
     for words, blocks in runs:
-        _tie(words, blocks, tuple(entries), visits, parents)
+        _tie(words, blocks, tuple(entries), _room_for(blocks), visits, parents)
     while np.any((roots := parents[parents]) != parents):
         parents = roots
     return np.where(may_tie, parents[1:] - 1, own)
@@ -98,28 +111,25 @@ def _add_probes(
     words: np.ndarray,
     blocks: np.ndarray,
     entries: tuple,
+    chosen: np.ndarray,
     probes: np.ndarray,
     nodes: np.ndarray,
     sums: np.ndarray,
     matrices: np.ndarray,
 ) -> None:
-    width, count_shift, skipped, labels, excluded = entries
-    row = np.zeros(3)
+    (width, _, skipped, labels, _), row = entries, np.zeros(3)
     for block in blocks:
-        at, following, stop = width * block.start, 0, width * block.stop
-        while True:
-            at, b = _next_chosen(words, at, stop, following, width, skipped)
-            if at == stop:
-                break
-            word, at = np.int64(np.uint32(words[np.uint64(at)])), at + width
-            following, count, pixel = b + int(word & 1), word >> count_shift, (word & (1 << count_shift) - 1) >> 2
-            probe = probes[pixel >> skipped] if count else -1
-            if probe < 0 or (excluded.size and excluded[pixel]):
-                continue
-            for arm in range(1 + (block.second_weight > 0)):
+        for found in range(_choose(words, block, entries, chosen)):
+            at, b, probe, count = (
+                chosen[found, 0],
+                chosen[found, 1],
+                probes[chosen[found, 2] >> skipped],
+                chosen[found, 3],
+            )
+            for arm in range((probe >= 0) * (1 + (block.second_weight > 0))):
                 node, row[0] = nodes[np.int64(labels[(block.second if arm else block.first) + b])], count
                 for k in range(1, width):
-                    row[k] = words[at - width + k] * ((1 - 2 * arm) / QUANTA)
+                    row[k] = words[at + k] * ((1 - 2 * arm) / QUANTA)
                 for j in range(3 * (node >= 0)):
                     sums[probe, j, node] += row[j]
                     for k in range(3):
@@ -135,4 +145,4 @@ def add_probes(
     """
     by_label = np.append(-1, nodes)
     for words, blocks in runs:
-        _add_probes(words, blocks, tuple(entries), probes, by_label, sums, matrices)
+        _add_probes(words, blocks, tuple(entries), _room_for(blocks), probes, by_label, sums, matrices)

@@ -87,7 +87,7 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def multiply_add(typing: Any, running: Any, factor: Any, term: Any) -> Any:
-    """running · factor + term as one step. Left to itself, LLVM may fuse `term` instead, and so double a loop's wait."""
+    """running · factor + term as one step. Left to itself, LLVM may fuse `term` instead, which slows a loop."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(arguments[0].type, [arguments[0].type] * 3)
