@@ -17,8 +17,8 @@ class BaselineTerms(Protocol):
     `apply`, `precondition`, `levels` and `fit_within_pieces` are collective.
     """
 
-    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
-        """out = K values"""
+    def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
+        """out = K values, with errors of up to `tolerance` times FᵀC⁻¹F values if that is quicker."""
 
     def precondition(self, values: np.ndarray, out: np.ndarray) -> float:
         """out ≈ K⁻¹ values; returns this rank's values · out."""
@@ -86,7 +86,7 @@ class DiagonalTerms(_WithoutPrior):
         self._normals, self._factor, self._workers = normals.reshape(-1), 1 + damping, workers
         self._tiles, self._count = tiles, normals.shape[1]
 
-    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
+    def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
         self._workers.ranges(values.size, lambda a, b: _scale(self._normals[a:b], self._factor, values[a:b], out[a:b]))
 
     def precondition(self, values: np.ndarray, out: np.ndarray) -> float:
@@ -114,7 +114,7 @@ class BlockTerms(_WithoutPrior):
     def _multiply(blocks: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         np.einsum("bij,bj->bi", blocks, values.reshape(blocks.shape[:2]), out=out.reshape(blocks.shape[:2]))
 
-    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
+    def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
         self._multiply(self._blocks, values, out)
 
     def precondition(self, values: np.ndarray, out: np.ndarray) -> float:

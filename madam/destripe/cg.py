@@ -16,6 +16,7 @@ from madam.destripe.vectors import Batch, Vectors, Workspace, narrow
 from madam.kernels import buffers
 
 GOOD_GUESS = 0.8  # the least factor by which a line search would scale it
+UNSEEN_ERROR = 0.1  # of the last residual, from any one step
 
 # When the true residual is due, in single precision. These are ratios of r · r, and steps, since the last one.
 TRUSTED_FALL = 1e-12
@@ -160,6 +161,7 @@ class Search:
         state, limits, rr = self.state, self._limits, self._rr
         threshold = max(limits.ratio * limits.reference(self._bb, self._misfit, self._without_offsets), limits.floor)
         state.converged, state.limit = rr < threshold, threshold / self._bb
+        self.space.tolerance = UNSEEN_ERROR * math.sqrt(threshold / rr) if self._in_single and rr else 0.0
         state.noise_level, steps = limits.scales.noise_level(self._misfit), len(state.history)
         return rr < limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
 

@@ -85,7 +85,7 @@ class OnePassSystem(System):
             sky,
             lambda which: shares.append(_turn_and_solve(self._inverses, which, slots, beta or 0.0, self._binned, sky)),
         )
-        self.terms.apply(space.direction, space.product)
+        self.terms.apply(space.direction, space.product, space.tolerance)
         self._stepping = space
         return [self._vectors.dot(space.direction, space.product) - self._team.sum(sum(sorted(shares), 0.0))]
 

@@ -33,7 +33,7 @@ class System:
         lanes = [each.lane for each in spaces if each.lane is not None]
         together = self._batches and len(lanes) >= FEWEST_IN_LANES
         for each in spaces:
-            self.terms.apply(each.direction, each.product)
+            self.terms.apply(each.direction, each.product, each.tolerance)
             if each.lane is None or not together:
                 self._projection.subtract_sky_term(self._inverses, each.direction, each.product)
         if batch and together:

@@ -92,6 +92,7 @@ class Workspace:
     exact: np.ndarray  # in double precision. Using it overwrites `product`, and in single precision `residual`
     lane: int | None = None  # its place in a `Batch`; None in double precision
     beta: float | None = None  # if the direction is the last preconditioned residual plus this times the one before
+    tolerance: float = 0.0  # a relative error in the next product that would not show in the last residual
 
     @classmethod
     def in_double(cls, b: np.ndarray) -> "Workspace":

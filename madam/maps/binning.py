@@ -136,10 +136,10 @@ def bin_selection(
                 samples = replace(samples, pixels=without(samples.pixels, outside))
             if selection.intensity_only:
                 samples = replace(samples, rows=None, general=None)
-            binning.add_matrices(samples, shift, matrices[worker])
-            binning.add_signal(samples, samples.signals, shift, sums[worker])
+            binning.add_samples(samples, shift, matrices[worker], sums[worker])
             if amplitudes:
-                binning.add_signal(samples, cleaned_signals(reader, samples, amplitudes), shift, cleaned[worker])
+                samples = replace(samples, signals=cleaned_signals(reader, samples, amplitudes))
+                binning.add_samples(samples, shift, sums=cleaned[worker])
 
     walk(selection.chunks(reader), add, team, log)
     exchange = exchange_for(reader, team, nside)

@@ -94,10 +94,18 @@ class _BaselineSums:
     def energy(self) -> float:
         return sum(self._energies)
 
-    def add(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
-        first = self._reader.plan.layout.first
-        binning.add_baseline_sums(samples, self._reader.basis, self._shift, excluded, self.sums, self.normals, first)
-        self._energies[worker] += binning.signal_energy(samples, self._shift, excluded)
+    def add(
+        self,
+        worker: int,
+        samples: Samples,
+        excluded: np.ndarray | None,
+        matrices: np.ndarray | None = None,
+        sums: np.ndarray | None = None,
+    ) -> None:
+        """Also to the local maps that are given."""
+        reader = self._reader
+        targets = binning.BaselineSums(self.sums, self.normals, reader.plan.layout.first, reader.basis, excluded)
+        self._energies[worker] += binning.add_samples(samples, self._shift, matrices, sums, targets)
 
     def forget(self, chunks: Sequence[Chunk]) -> None:
         assert self.normals is not None
@@ -108,7 +116,11 @@ class _BaselineSums:
 
     def add_again(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
         """After `forget`, of samples that were added with the mask alone."""
-        self._energies[worker] -= binning.signal_energy(samples, self._shift, self._reader.masked())
+        counted, masked = samples.pixels >= 0, self._reader.masked()
+        if masked is not None:
+            counted[counted] = masked[samples.pixels[counted] >> self._shift] == 0
+        for weight, signal in zip(samples.chunk.weights, samples.signals, strict=True):
+            self._energies[worker] -= weight * float(np.square(signal[counted]).sum())
         self.add(worker, samples, excluded)
 
 
@@ -190,7 +202,7 @@ def build_equation(
     reusable: bool = False,
 ) -> tuple[Equation, SignalSums]:
     """Collective. `pointing_budget` is the bytes of pointing that this rank may store."""
-    nside, nnz, shift, threads = reader.nside_cross, reader.nnz, reader.shift_to(reader.nside_cross), team.workers.count
+    nside, nnz, threads = reader.nside_cross, reader.nnz, team.workers.count
     matrices, sums = LocalMaps.of_matrices(reader, team, nside, nnz), LocalMaps.of_sums(reader, team, nside, nnz)
     baselines, checksums = _BaselineSums(reader, threads, with_normals=True), dict[Chunk, int]()
     stores = [PointingStore(timelines, reader, pointing_budget / threads) for _ in range(threads)]
@@ -198,9 +210,7 @@ def build_equation(
     def add(worker: int, chunk: Chunk) -> None:
         read = reader.read(timelines, chunk)
         for samples in read:
-            binning.add_matrices(samples, shift, matrices[worker])
-            binning.add_signal(samples, samples.signals, shift, sums[worker])
-            baselines.add(worker, samples, reader.masked())
+            baselines.add(worker, samples, reader.masked(), matrices[worker], sums[worker])
             stores[worker].add(samples)
         if reusable:
             checksums[chunk] = checksum(read)
@@ -256,7 +266,7 @@ def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Tea
     A signal gets None if its pointing, flags or gaps differ from the equation's.
     """
     reader, changed = equation.reader, np.zeros(len(each_signal), np.int32)
-    nside, shift = reader.nside_cross, reader.shift_to(reader.nside_cross)
+    nside = reader.nside_cross
     if team.max(int(equation.breaks not in (None, each_signal[0].breaks))):
         return [None] * len(each_signal)
     baselines = [_BaselineSums(reader, team.workers.count, with_normals=False) for _ in each_signal]
@@ -273,8 +283,7 @@ def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Tea
                     continue
                 unchanged = read
             for samples in read:
-                binning.add_signal(samples, samples.signals, shift, sums[k][worker])
-                baselines[k].add(worker, samples, equation.pixels.excluded)
+                baselines[k].add(worker, samples, equation.pixels.excluded, sums=sums[k][worker])
 
     def collected(k: int) -> SignalSums:
         owned = sums[k].collect(equation.exchange)

@@ -46,7 +46,7 @@ def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> n
     pixels = reader.table.count * reader.table.pixels_per_submap(reader.nside_cross)
     spare = min(sum(each.entries for each in stored) // (ENOUGH_ENTRIES * may_tie.size), pixels // ENOUGH_PIXELS)
     by_row = sorted((run for each in stored for run in each.by_row(reader.plan.layout.count)), key=lambda run: run[0])
-    entries = entries._replace(skipped=min(max(spare, 1).bit_length() - 1, 4))
+    entries = entries._replace(skipped=min(max(spare, 1).bit_length() - 1, 5))
     return ties.chain_pieces((run[1:] for run in by_row), entries, pixels, may_tie)
 
 

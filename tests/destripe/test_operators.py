@@ -40,16 +40,17 @@ def test_angles_to_pixels(seed, order, count, frame):
     np.testing.assert_array_equal(pixels, healpy.ang2pix(1 << order, theta, phi, nest=True))
 
 
-@given(SEEDS, st.integers(1, 20_000))
-def test_fft_convolution_wraps_with_a_change_of_sign(seed, least):
+@given(SEEDS, st.integers(1, 20_000), st.sampled_from([np.float32, np.float64]), st.integers(1, 3))
+def test_fft_convolution_wraps_with_a_change_of_sign(seed, least, dtype, kinds):
     random, size = np.random.default_rng(seed), fft.size_for(least)
-    taps, data = random.normal(size=(8, size // 2)), random.normal(size=(size, 8))
-    kernels, wrapped = np.hstack([taps[:, :0:-1], taps]).T, np.vstack([-data, data, -data])
+    taps, lanes = random.normal(size=(kinds, size // 2)), random.integers(0, kinds, 8, np.uint64)
+    data = random.normal(size=(size, 8)).astype(dtype)
+    kernels, wrapped = np.hstack([taps[:, :0:-1], taps])[lanes].T, np.vstack([-data, data, -data], dtype=float)
     expected = fftconvolve(wrapped, kernels, "same", axes=0)[size:-size]
-    responses = np.stack([fft.filter_for(each, size) for each in taps], axis=1)
-    fft.convolve(data.reshape(-1), *fft.plan(size), responses.reshape(-1))
-    assert least <= size <= max(16, 1.5 * least + 16)
-    assert_close(data, expected, 1e-13)
+    filters = np.array([fft.filter_for(each, size) for each in taps])
+    fft.convolve(data.reshape(-1), *fft.plan(size, data.dtype), filters, lanes)
+    assert least <= size <= 1.5 * least + 16
+    assert_close(data, expected, 100 * np.finfo(dtype).eps)
 
 
 @given(

@@ -14,7 +14,7 @@ from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import prefetch
 
-SAME_ANGLE = 0.02  # in the Q and U weights
+SAME_ANGLE = 0.2  # in the Q and U weights; about 5°
 
 # The last piece to enter a pixel, that of its pair's second detector, and the mean weights of that entry.
 VISIT = np.dtype([("first", np.uint32), ("second", np.uint32), ("q", np.float32), ("u", np.float32)])
@@ -37,18 +37,16 @@ def _choose(words: np.ndarray, block: Any, entries: tuple, chosen: np.ndarray) -
     """Count a block's entries in those pixels, and note each one's position, baseline, pixel and samples."""
     width, count_shift, skipped, _, excluded = entries
     low_bits, found, b = ((1 << skipped) - 1) << 2, np.uint64(0), 0
-    for at in range(width * block.start, width * block.stop, width):  # without a branch, which would be unpredictable
+    for at in range(width * block.start, width * block.stop, width):
         prefetch(words, at + STREAM_AHEAD)
-        word = words[np.uint64(at)]
-        chosen[found, 0], chosen[found, 1] = at, b
-        found, b = found + np.uint64(word & low_bits == 0), b + (word & 1)
-    kept = 0
-    for k in range(found):
-        at, b, word = chosen[k, 0], chosen[k, 1], np.int64(np.uint32(words[chosen[k, 0]]))
-        pixel, count = (word & (1 << count_shift) - 1) >> 2, word >> count_shift
-        chosen[kept, 0], chosen[kept, 1], chosen[kept, 2], chosen[kept, 3] = at, b, pixel, count
-        kept += count > 0 and not (excluded.size and excluded[pixel])
-    return kept
+        word = np.int64(np.uint32(words[np.uint64(at)]))
+        if not word & low_bits:
+            pixel, count = (word & (1 << count_shift) - 1) >> 2, word >> count_shift
+            if count and not (excluded.size and excluded[np.uint64(pixel)]):
+                chosen[found, 0], chosen[found, 1], chosen[found, 2], chosen[found, 3] = at, b, pixel, count
+                found += np.uint64(1)
+        b += int(word & 1)
+    return int(found)
 
 
 def _room_for(blocks: np.ndarray) -> np.ndarray:
@@ -66,9 +64,9 @@ def _root(parents: np.ndarray, node: int) -> np.uint32:
 
 @inline
 def _join(parents: np.ndarray, one: int, other: int) -> None:
-    if parents[one] and parents[other] and parents[one] != parents[other]:
+    if parents[one] != parents[other] and parents[one] and parents[other]:
         a, b = _root(parents, one), _root(parents, other)
-        parents[max(a, b)] = min(a, b)
+        parents[max(a, b)] = parents[one] = parents[other] = min(a, b)
 
 
 @kernel
@@ -77,14 +75,12 @@ def _tie(
 ) -> None:
     width, _, skipped, labels, _ = entries
     for block in blocks:
+        firsts, seconds, paired = labels[block.first :], labels[block.second :], block.second_weight > 0
         for k in range(_choose(words, block, entries, chosen)):
             at, b, pixel, count = chosen[k, 0], chosen[k, 1], chosen[k, 2], chosen[k, 3]
-            last, first = visits[pixel >> skipped], np.uint32(labels[block.first + b])
-            if last.first == first:
-                continue
-            scale = (width > 1) / (QUANTA * count)
-            q, u = words[at + 1] * scale, words[at + 2] * scale
-            second = np.uint32(labels[block.second + b] * (block.second_weight > 0))
+            last, first, second = visits[pixel >> skipped], np.uint32(firsts[b]), np.uint32(seconds[b] * paired)
+            scale = np.float32((width > 1) / QUANTA) / np.float32(count)
+            q, u = np.float32(words[at + 1]) * scale, np.float32(words[at + 2]) * scale
             if abs(q - last.q) + abs(u - last.u) < SAME_ANGLE:
                 _join(parents, first, last.first)
                 _join(parents, second, last.second)

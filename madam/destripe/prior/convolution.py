@@ -119,23 +119,16 @@ def _filter_batches(
 ) -> None:
     """out = the filtered segments + diagonal · added, all three flat.
 
-    `batches` is SEGMENT (batches, LANES), and `data` is room for one batch and its responses.
+    `batches` is SEGMENT (batches, LANES), and `data` is room for one batch.
     """
     passes, twiddles, filters, lane_filters = transform
     trends, values, tails, tail_before, sign = source
     rows, count = filters.shape[1], values.shape[1]
-    responses = data[2 * LANES * rows : 3 * LANES * rows]
     spans, levels = np.empty((3, LANES), np.int64), np.empty(LANES)
     firsts, lows, highs = spans[0], spans[1], spans[2]
     for b in range(len(batches)):
         _load_segments(batches[b], trends, values, tails, tail_before, sign, data, 2 * rows)
-        changed = b == 0
-        for lane in range(LANES):
-            firsts[lane], lows[lane], highs[lane], levels[lane] = rows * lane_filters[b, lane], 0, rows, 0
-            changed |= lane_filters[b, lane] != lane_filters[b - 1, lane]
-        if changed:
-            to_lanes(filters.reshape(filters.size), spans, levels, responses, rows)
-        fft.convolve(data, passes, twiddles, responses)
+        fft.convolve(data, passes, twiddles, filters, lane_filters[b])
         for lane, each in enumerate(batches[b]):
             firsts[lane], levels[lane] = each.detector * count + each.origin, trends[each.piece].filtered_level
             lows[lane], highs[lane] = each.start - each.origin, each.stop - each.origin
@@ -153,7 +146,7 @@ class _Transforms:
         self.size, self.batches, self.lane_filters = (
             size,
             padded.reshape(-1, LANES),
-            filter_of[order].reshape(-1, LANES),
+            filter_of[order].astype(np.uint64).reshape(-1, LANES),
         )
         self.filters = np.array([fft.filter_for(taps[model], size) for model in used])
 
@@ -210,21 +203,29 @@ class Convolution:
         after = max((int(each.batches["high"].max()) - count for each in self._transforms), default=0)
         self.halos = Halos(team, bounds, max(before, 0), max(after, 0))
         largest = max((each.size for each in self._transforms), default=0)
-        self._data = [buffers.zeros(3 * LANES * largest // 2) for _ in range(workers.count)]
+        self._data = [buffers.zeros(LANES * largest) for _ in range(workers.count)]
 
     def apply(
-        self, values: np.ndarray, trends: np.ndarray, diagonal: np.ndarray | None, added: np.ndarray, out: np.ndarray
+        self,
+        values: np.ndarray,
+        trends: np.ndarray,
+        diagonal: np.ndarray | None,
+        added: np.ndarray,
+        out: np.ndarray,
+        in_single: bool = False,
     ) -> None:
         """Collective: out = kernel ∗ (values − trends) + diagonal · added, on the pieces alone.
 
         `values` is (detectors, baselines); the last three are flat, and `added` may be `out`.
+        `in_single` is the precision of the transforms alone.
         """
         source = trends, values, self.halos.fetch(values), self.halos.before, self._sign
 
         def work(worker: int) -> None:
+            data = self._data[worker].view(np.float32 if in_single else np.float64)
             for each in self._transforms:
                 share = slice(*(len(each.batches) * (worker + k) // self._workers.count for k in (0, 1)))
-                transform = *fft.plan(each.size), each.filters, each.lane_filters[share]
-                _filter_batches(each.batches[share], transform, source, diagonal, added, self._data[worker], out)
+                transform = *fft.plan(each.size, data.dtype), each.filters, each.lane_filters[share]
+                _filter_batches(each.batches[share], transform, source, diagonal, added, data, out)
 
         self._workers.each(work)

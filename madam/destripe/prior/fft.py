@@ -15,7 +15,7 @@ import numpy as np
 
 from madam.destripe.prior.lanes import LANES
 from madam.kernels.compiled import inline, kernel
-from madam.kernels.simd import load8, store
+from madam.kernels.simd import in_precision_of, splat8, store, stored8, vector
 
 LEAF = 128  # complex rows that stay in the L1 cache
 
@@ -47,7 +47,7 @@ def _frequencies(size: int) -> np.ndarray:
 
 
 @functools.lru_cache(64)
-def plan(size: int) -> tuple[np.ndarray, np.ndarray]:
+def plan(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Each PASS in turn, and the cosines and sines of the twist and then of the passes."""
     rows = size // 2
     radices = _radices(rows)[:-1]  # the last pass is fused with the filter
@@ -65,7 +65,7 @@ def plan(size: int) -> tuple[np.ndarray, np.ndarray]:
         return [(FORWARD, *own), *inner, (BACKWARD, *own)]
 
     twiddles = np.exp(-2j * np.pi * np.concatenate(turns)).view(np.float64)
-    return np.array(passes(0, 0, rows), PASS), twiddles
+    return np.array(passes(0, 0, rows), PASS), twiddles.astype(dtype)
 
 
 def filter_for(taps: np.ndarray, size: int) -> np.ndarray:
@@ -78,7 +78,7 @@ def filter_for(taps: np.ndarray, size: int) -> np.ndarray:
 
 @inline
 def _get(data: tuple[np.ndarray, int], row: int) -> Any:
-    return load8(data[0], LANES * row), load8(data[0], LANES * row + data[1])
+    return stored8(data[0], LANES * row), stored8(data[0], LANES * row + data[1])
 
 
 @inline
@@ -165,15 +165,23 @@ def _backward(data: tuple, twiddles: np.ndarray, each: Any, radix: int) -> None:
 
 
 @inline
-def _filtered(value: Any, response: np.ndarray, row: int) -> Any:
-    gain = load8(response, LANES * row)
-    return value[1] * gain, value[0] * gain  # swapped, for the inverse
+def _filtered(value: Any, filters: np.ndarray, lanes: np.ndarray, same: bool, row: int) -> Any:
+    """Also swapped, for the inverse."""
+    f, k, i = filters, lanes, np.uint64(row)
+    if same:
+        gains = splat8(f[k[0], i])
+    else:
+        gains = vector((f[k[0], i], f[k[1], i], f[k[2], i], f[k[3], i], f[k[4], i], f[k[5], i], f[k[6], i], f[k[7], i]))
+    gain = in_precision_of(value[0], gains)
+    return value[1] * gain, value[0] * gain
 
 
 @kernel
-def convolve(values: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, response: np.ndarray) -> None:
-    """Filter the flat `values` (size, LANES) in place. `response` has a `filter_for` in each lane."""
-    rows = response.size // LANES
+def convolve(
+    values: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, filters: np.ndarray, lanes: np.ndarray
+) -> None:
+    """Filter the flat `values` (size, LANES) in place; lane l uses the row filters[lanes[l]] from `filter_for`."""
+    rows, same = filters.shape[1], min(lanes) == max(lanes)
     data = values, LANES * rows
     for i in range(rows):
         _put(data, i, _turn(_get(data, i), twiddles, 2 * i))
@@ -181,8 +189,9 @@ def convolve(values: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, respo
         if each.kind == FILTER:
             for i in range(each.start, each.stop, 4):
                 a, b, c, d = _butterfly4(_get(data, i), _get(data, i + 1), _get(data, i + 2), _get(data, i + 3))
-                a, b = _filtered(a, response, i), _filtered(b, response, i + 1)
-                a, b, c, d = _butterfly4(a, b, _filtered(c, response, i + 2), _filtered(d, response, i + 3))
+                a, b = _filtered(a, filters, lanes, same, i), _filtered(b, filters, lanes, same, i + 1)
+                c, d = _filtered(c, filters, lanes, same, i + 2), _filtered(d, filters, lanes, same, i + 3)
+                a, b, c, d = _butterfly4(a, b, c, d)
                 _put(data, i, _swap(a))
                 _put(data, i + 1, _swap(b))
                 _put(data, i + 2, _swap(c))

@@ -18,7 +18,7 @@ import numpy as np
 
 from madam.destripe.prior.pieces import add_levels
 from madam.kernels import buffers
-from madam.kernels.compiled import summing_kernel
+from madam.kernels.compiled import kernel, summing_kernel
 from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.workers import Workers
 
@@ -57,6 +57,15 @@ def _combine(
     return product
 
 
+@kernel
+def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
+    prefer_wide_vectors()
+    differs = False
+    for i in range(a.size):
+        differs |= abs(a[i] - b[i]) > 1e-10 * b[i]
+    return not differs
+
+
 def _inverse(values: np.ndarray) -> np.ndarray:
     """Zero for a piece without data."""
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
@@ -86,6 +95,7 @@ class FreeMeans:
         if plain_mean:  # e is scaled like d, so that w fits single precision in any unit
             picker = buffers.zeros(normals.shape)
             add_levels(pieces, self._piece_products(normals)[:, 0] / (pieces["stop"] - pieces["start"]), picker)
+        if picker is not normals and not _nearly_equal(picker.reshape(-1), normals.reshape(-1)):  # there are flags
             tied(picker, image)
             self._w = buffers.zeros(normals.shape, np.float32)
             self._w[:] = image

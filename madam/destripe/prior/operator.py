@@ -81,7 +81,7 @@ class _Prior:
     def _trends(self, moments: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def apply(self, diagonal: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    def apply(self, diagonal: np.ndarray, values: np.ndarray, out: np.ndarray, in_single: bool = False) -> None:
         """out = (diagonal + C_a⁻¹) values on the pieces; the rest of `out` is left alone.
 
         `diagonal` is (detectors, baselines), and the others are flat.
@@ -91,7 +91,7 @@ class _Prior:
             self._pieces.size,
             lambda a, b: _moments(rows, self._pieces[a:b], self._profiles, self._profile_edges, moments[a:b]),
         )
-        self._convolution.apply(rows, self._trends(self._totals(moments)), diagonal.reshape(-1), values, out)
+        self._convolution.apply(rows, self._trends(self._totals(moments)), diagonal.reshape(-1), values, out, in_single)
 
 
 class PinnedPrior(_Prior):

@@ -17,6 +17,7 @@ from madam.parallel.workers import Workers
 # result to match more closely, and its transforms grow with the reach.
 PERIOD_TOLERANCE = 1e-4
 STREAM_TOLERANCE = 1e-3
+SINGLE_FFT_ERROR = 3e-7  # of a transform in single precision, relative to the filter's largest response
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class PriorTerms:
 
         tolerance = PERIOD_TOLERANCE if stretches.per_period else STREAM_TOLERANCE
         responses = [prior_response(model, duration, longest) for model in models]
+        self._single_error = SINGLE_FFT_ERROR * max((each.max() for each in responses), default=0)
         full_normals = [model.normal for model in models]
         taps = [
             normal * taps_of(response, duration, longest, tolerance)
@@ -88,8 +90,8 @@ class PriorTerms:
     def bytes_sent(self) -> int:
         return self._prior.bytes_sent(len(self._normals)) + self._totals.bytes_sent(3)
 
-    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
-        self._prior.apply(self._normals, values, out)
+    def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
+        self._prior.apply(self._normals, values, out, in_single=tolerance > self._single_error)
 
     def precondition(self, values: np.ndarray, out: np.ndarray) -> float:
         return self._preconditioner.apply(values, out)
