@@ -6,19 +6,23 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe.binning import map_columns, matrix_columns, triangle_size
+from madam.destripe.prior.lanes import LANES
+from madam.destripe.system import FEWEST_IN_LANES
+from madam.destripe.tiles import FULL_TILE, TILE_SAMPLES
 from madam.errors import InputError
 from madam.parallel.log import size
 from madam.parallel.resources import Share
 from madam.parallel.submaps import submap_nside
 from madam.parallel.team import Team
 from madam.timelines import pairs
-from madam.timelines.plan import CHUNK_SAMPLES, LONGEST_CHUNK, Plan
+from madam.timelines.plan import CHUNK_SAMPLES, LONGEST_CHUNK, Plan, is_accelerated
 from madam.timelines.timelines import Timelines
 
-CODE_BYTES = 60e6  # compiled kernels and the FITS library, loaded after the estimate is made
+CODE_BYTES = 35e6  # compiled kernels and the FITS library, loaded after the estimate is made
 CHUNK_BYTES = 80  # per sample of the chunk being read
 MARGIN = 0.95  # of the limit, when choosing how much pointing to store
 PROBES = 96
+FACTORS = 1.0  # the preconditioner's, in baseline vectors: from 0.1 without flags to 2.1 with flags everywhere
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ def _from_probes(timelines: Timelines, plan: Plan, settings: Settings, ranks: in
 
     def probe(first: float, last: float) -> list[np.ndarray]:
         nonlocal entries, samples
-        found, short = [], min(CHUNK_SAMPLES // 4, int(last - first) // PROBES + 1)
+        found, short = [], min(CHUNK_SAMPLES // 8, int(last - first) // PROBES + 1)
         for k in range(PROBES):
             at, detector = int(first + (last - first) * (k + 0.5) / PROBES), everyone[k * 7919 % len(everyone)]
             if k % 16 == 8:  # a few cover whole baselines
@@ -109,8 +113,11 @@ class MemoryModel:
         recomputable = timelines.pointer.recomputable and plan.basis.is_constant
         self._can_recompute = recomputable and settings.recompute_pointing != "never"
 
-    def _bytes_per_rank(self, settings: Settings, shape: Shape, ranks: int, stored: float) -> float:
-        """The largest of the phases, beyond what the process holds now. `stored` is the fraction of pointing kept."""
+    def _bytes_per_rank(self, settings: Settings, shape: Shape, ranks: int, stored: float, batch: int = 1) -> float:
+        """The largest of the phases, beyond what the process holds now.
+
+        `stored` is the fraction of pointing kept, and `batch` the realisations that are solved at once.
+        """
         nnz, size, threads = shape.nnz, self._plan.basis.size, self._threads
         local_matrix, local_map, triangle = 8 * matrix_columns(nnz), 8 * map_columns(nnz), 8 * triangle_size(nnz)
         owned_sums = triangle + 8 + 8 * nnz
@@ -133,10 +140,15 @@ class MemoryModel:
         pointing = stored * shape.pointing_bytes / ranks / split
         normals = vector * size * (1 if size == 1 else 3)
         phases.append(pointing + vector + normals + threads * local * (local_matrix + local_map + 8) + owned * 8 * nnz)
-        maps = threads * local * local_map + owned * (owned_sums + triangle + 8 * nnz)
-        phases.append(pointing + 4 * vector + normals + 2.5 * vector * settings.kfilter + maps)
+        of_prior = vector * (0.5 + 0.5 * (settings.prior_ends == "pinned") + FACTORS) * settings.kfilter
+        window = 4 * nnz * min(TILE_SAMPLES, FULL_TILE * shape.longest / 2) * (stored < 1)
+        kept = pointing + threads * window + normals + of_prior + owned * (2 * triangle + 8)
+        lanes = 4 * nnz * LANES * (batch >= FEWEST_IN_LANES)
+        vectors = 3.5 if is_accelerated(self._plan, settings) else 4
+        phases.append(kept + batch * (vectors * vector + owned * 8 * nnz) + threads * local * (local_map + lanes))
         if settings.mcmode or len(settings.realisation) > 1:
-            phases[0] += phases[-1] - 4 * vector
+            phases[0] += kept + (batch - 1) * (vector + owned * 16 * nnz)
+            phases.append(kept + batch * (vector + threads * local * local_map))
         return fixed + max(phases)
 
     def estimate(self, held: int, ranks: int) -> tuple[float, float]:
@@ -215,4 +227,20 @@ class MemoryModel:
             return np.inf if not recompute else 0 if always else max(0.0, room - needed - (1 - MARGIN) * limit)
 
     def batch_size(self, share: Share, budget: float, team: Team) -> int:
-        return 8
+        """Collective: how many realisations fit at once, beside the `budget` for pointing."""
+        settings, ranks = self._settings, team.size
+        wanted = min(len(settings.realisation), LANES) if is_accelerated(self._plan, settings) else 1
+        if wanted <= 1 or not self._need_baselines:
+            return 1
+        room = MARGIN * (settings.memory_limit or share.memory) - share.held - self._timelines.description.held_bytes
+
+        def most_that_fit(shape: Shape) -> int:
+            stored = min(1.0, budget * ranks / max(shape.pointing_bytes, 1))
+            sizes = range(wanted, 1, -1)
+            return next((k for k in sizes if self._bytes_per_rank(settings, shape, ranks, stored, k) <= room), 1)
+
+        with team.together():
+            count = most_that_fit(_from_headers(self._timelines, self._plan, ranks))
+            if count < wanted:
+                count = most_that_fit(_from_probes(self._timelines, self._plan, settings, ranks))
+        return -team.max(-count)

@@ -22,7 +22,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numba
 from numba.core import compiler, serialize
-from numba.core.runtime import rtsys
+from numba.core.runtime import _nrt_python as runtime
 
 PACKAGE = Path(__file__).parents[1]
 _PREFIX = "kernels-"
@@ -99,6 +99,13 @@ def _quick_to_load(compiled: Any) -> tuple[tuple, bytes]:
     return (library, *middle, tuple(each for each in helpers if each.consts)), code[1]
 
 
+@functools.cache
+def _name_runtime_functions() -> None:
+    """Stored kernels call these. numba's own start-up also compiles some that they hold copies of, in 20 MB."""
+    for name, address in runtime.c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+
+
 class KernelCache:
     """One function's compiled forms."""
 
@@ -127,7 +134,7 @@ class KernelCache:
     @staticmethod
     def rebuild(stored: bytes, context: Any) -> Any:
         """numba's own loader first imports its whole compiler, which costs every run 0.6 s and 50 MB."""
-        rtsys.initialize(context)
+        _name_runtime_functions()
         parts, bitcode = pickle.loads(stored)
         compiled = compiler.CompileResult._rebuild(context, *parts)
         if bitcode:

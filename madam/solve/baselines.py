@@ -132,11 +132,13 @@ class Solver:
             fixed = None if start else self._fixed_levels  # a start has the levels already
             terms.fit_within_pieces(sums, levels, space.residual, space.direction)
             if fixed:
-                terms.add_levels(fixed.of(levels), space.direction)
+                fixed.remove_free(levels)
+                terms.add_levels(levels, space.direction)
         b = equation.right_hand_side(signal.sums, sky)
         del sky, levels
-        state, binned = start or cg.State(buffers.zeros(b.size)), buffers.zeros(signal.sums.binned.sums.shape)
-        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, None if start else binned)
+        state, saves_a_pass = start or cg.State(buffers.zeros(b.size)), equation.recomputes and not start
+        binned = buffers.zeros(signal.sums.binned.sums.shape) if saves_a_pass else None
+        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, binned)
         search.begin(start is not None, guesses)
         return search, start is not None
 
@@ -166,6 +168,7 @@ class Solver:
         begun = [self._begin(each, batch.workspace(k) if batch else None) for k, each in enumerate(signals)]
         searches = [search for search, _ in begun]
         solves = [(search.state, each.checkpoint) for search, each in zip(searches, signals, strict=True)]
+        buffers.release_chunk_memory()
         progress = Progress(solves, self._settings, self._team, log)
         cg.solve(equation.system, searches, batch, progress.after_step)
         progress.after_last_step()
@@ -177,7 +180,6 @@ class Solver:
         if not equation.pixels.usable("pixels"):
             raise no_pixel_solved(signals[0].sums.binned, "cross", self._settings, team)
         with log.phase("solving"):
-            buffers.release_chunk_memory()
             for signal, (state, binned, started) in zip(signals, self._iterate(signals, log), strict=True):
                 buffers.discard(signal.sums.baselines)
                 if started:

@@ -65,6 +65,7 @@ class Equation:
     breaks: Sequence[int] | None  # in time, if the prior depends on them
     checksums: dict[Chunk, int]  # of each chunk's pointing and flags, if it is to be reused
     weight: float  # Σ C⁻¹ over the samples in use, on all ranks
+    recomputes: bool  # pointing, on any rank
     accelerated: bool  # see `is_accelerated`
 
     def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
@@ -161,9 +162,8 @@ def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader)
 
 
 def _tiles(stores: Sequence[PointingStore], reader: Reader, team: Team) -> Tiles | None:
-    """Collective. None unless some rank makes pointing again, and a baseline's fits in a tile."""
-    recomputes = any(store.recomputed and store.recomputed.samples for store in stores)
-    if not team.max(int(recomputes)) or team.max(reader.plan.layout.grid.length) > TILE_SAMPLES:
+    """Collective. None unless a baseline's pointing fits in one."""
+    if team.max(reader.plan.layout.grid.length) > TILE_SAMPLES:
         return None
     tiles: list[list[Chunk]] = []
     for store in stores:
@@ -243,8 +243,10 @@ def build_equation(
 
     assert baselines.normals is not None
     accelerated, inverses = is_accelerated(reader.plan, settings), pixels.inverses.triangles
+    recomputes = bool(team.max(int(any(store.recomputed and store.recomputed.samples for store in stores))))
+    buffers.release_chunk_memory()
     with log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
-        tiles = _tiles(stores, reader, team) if accelerated else None
+        tiles = _tiles(stores, reader, team) if accelerated and recomputes else None
         terms, tiled = _terms(baselines.normals, timelines, reader, with_prior, tiles, settings, team)
     batches = not team.max(int(any(store.has_general_weights for store in stores)))
     system = (
@@ -255,7 +257,7 @@ def build_equation(
     breaks, of_pointing = timelines.breaks if with_prior else None, (baselines.normals, binned.matrices, pixels)
     weight = team.sum(baselines.normals[..., 0, 0].sum())
     equation = Equation(
-        reader, system, projection, *of_pointing, exchange, stores, breaks, checksums, weight, accelerated
+        reader, system, projection, *of_pointing, exchange, stores, breaks, checksums, weight, recomputes, accelerated
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
 

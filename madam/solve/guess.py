@@ -25,15 +25,16 @@ ENOUGH_ENTRIES, ENOUGH_PIXELS = 4, 1 << 11  # of a piece and of the map; with mo
 HEAVY = 0.05  # of a row's weight on this rank: a chain that is worth tying to others
 MOST_HEAVY = 64  # on all ranks
 MOST_PROBES = 1024  # pixels
+AT_ONCE = 1 << 16  # pieces; without a prior, there are as many as baselines
 
 
 def _entries(equation: Equation, pieces: int) -> ties.Entries:
     labels, packing, excluded = (
-        buffers.zeros(equation.normals.size),
+        buffers.zeros(equation.normals.size, np.uint32),
         equation.stores[0].packing,
         equation.pixels.excluded,
     )
-    equation.system.terms.add_levels(np.arange(1.0, 1 + pieces), labels)
+    equation.system.terms.add_levels(np.arange(1, 1 + pieces, dtype=np.uint32), labels)
     left_out = np.zeros(0, np.uint8) if excluded is None else excluded
     return ties.Entries(packing.width, packing.count_shift, 0, labels, left_out)
 
@@ -42,7 +43,7 @@ def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> n
     """Within this rank's stored pointing."""
     reader, stored = equation.reader, [each.packed for each in equation.stores]
     if np.count_nonzero(may_tie) <= reader.plan.layout.rows:
-        return np.arange(may_tie.size)
+        return np.arange(may_tie.size, dtype=np.uint32)
     pixels = reader.table.count * reader.table.pixels_per_submap(reader.nside_cross)
     spare = min(sum(each.entries for each in stored) // (ENOUGH_ENTRIES * may_tie.size), pixels // ENOUGH_PIXELS)
     by_row = sorted((run for each in stored for run in each.by_row(reader.plan.layout.count)), key=lambda run: run[0])
@@ -93,7 +94,7 @@ class FixedLevels:
         self._chains = _chains(
             equation, entries, (weights > 0) & (not isinstance(terms, PriorTerms) or terms.wholly_own)
         )
-        self._chain_weights = np.bincount(self._chains, weights, weights.size)
+        self._chain_weights = self._over_chains(np.broadcast_to(1.0, weights.size))
 
         heavy = np.flatnonzero(self._chain_weights * equation.reader.plan.layout.rows > HEAVY * weights.sum())
         names = list(_names(equation, heavy[: MOST_HEAVY + 1], team))
@@ -103,18 +104,28 @@ class FixedLevels:
         self._heavy, self._nodes = heavy, np.array([everyones.index(each) for each in names], np.int64)
         self._kept = np.zeros((len(everyones),) * 2)  # from the nodes' weighted sums to the levels that they keep
         if everyones:
-            nodes = np.full(weights.size, -1)
+            nodes = np.full(self._chain_weights.size, -1, np.int8)
             nodes[heavy] = self._nodes
             free = _free_levels(equation, entries, nodes[self._chains], len(everyones), team)
             totals = self._of_nodes(self._chain_weights)
             self._kept = np.diag(1 / totals) - free @ np.linalg.solve(free.T * totals @ free, free.T)
 
+    def _over_chains(self, levels: np.ndarray) -> np.ndarray:
+        """Their weighted sums."""
+        sums = np.zeros(int(self._chains.max(initial=0)) + 1)
+        for start in range(0, levels.size, AT_ONCE):
+            own = slice(start, start + AT_ONCE)
+            np.add.at(sums, self._chains[own], self._weights[own] * levels[own])
+        return sums
+
     def _of_nodes(self, of_chains: np.ndarray) -> np.ndarray:
         return self._team.sum(np.bincount(self._nodes, of_chains[self._heavy], len(self._kept)).astype(float))
 
-    def of(self, levels: np.ndarray) -> np.ndarray:
-        """The pieces' levels, less all that may be free."""
-        sums = np.bincount(self._chains, self._weights * levels, levels.size)
+    def remove_free(self, levels: np.ndarray) -> None:
+        """Take all that may be free off the pieces' levels."""
+        sums = self._over_chains(levels)
         removed = np.divide(sums, self._chain_weights, out=np.zeros(sums.size), where=self._chain_weights > 0)
         removed[self._heavy] -= (self._kept @ self._of_nodes(sums))[self._nodes]
-        return np.where(self._weights > 0, levels - removed[self._chains], 0)
+        for start in range(0, levels.size, AT_ONCE):
+            own = slice(start, start + AT_ONCE)
+            levels[own] = np.where(self._weights[own] > 0, levels[own] - removed[self._chains[own]], 0)

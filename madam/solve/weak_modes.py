@@ -8,6 +8,7 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.destripe import cg, pixel_matrices
 from madam.destripe.convergence import FREE, WEAK, fits_single, smallest_eigenvalue
+from madam.destripe.vectors import Vectors
 from madam.kernels import buffers
 from madam.maps.pixel_rules import pixel_rule
 from madam.parallel.team import Team
@@ -28,9 +29,9 @@ def _unmimicked(equation: Equation, weights: np.ndarray, usable: np.ndarray, dty
         sums, uniform = buffers.zeros(equation.normals[..., 0].size, dtype), np.zeros((*usable.shape, 3), np.int8)
         uniform[..., component] = -usable.view(np.int8)
         equation.projection.subtract_map(uniform, sums)
-        piece_sums.append(terms.piece_sums(sums).astype(float, copy=False))
+        piece_sums.append(terms.piece_sums(sums))
     levels = [terms.levels(each) for each in piece_sums]
-    mimicked = team.sum(np.array([[np.einsum("i,i->", sums, each) for each in levels] for sums in piece_sums]))
+    mimicked = np.array([[Vectors(team).dot(sums, each) for each in levels] for sums in piece_sums])
     whitening = np.linalg.inv(np.linalg.cholesky(weights))
     return np.linalg.eigvalsh(whitening @ (weights - mimicked) @ whitening.T)
 

@@ -18,8 +18,8 @@ from madam.timelines import weights as weighting
 from madam.timelines.layout import Layout
 from madam.timelines.timelines import Timelines
 
-CHUNK_SAMPLES = 1 << 15  # a pair's samples then stay in the L2 cache
-CHUNK_BASELINES = 1 << 13
+CHUNK_SAMPLES = 1 << 16  # with fewer, Python takes longer than staying in the L2 cache saves
+CHUNK_BASELINES = 1 << 14
 LONGEST_CHUNK = 1 << 19  # a baseline is kept in one chunk up to this, so that its samples merge
 WORTH_ACCELERATING = 1 << 22  # samples; with fewer, loading more kernels takes longer than the steps
 

@@ -28,7 +28,7 @@ class Entries(NamedTuple):
     width: int
     count_shift: int
     skipped: int  # low bits that are zero in such a pixel
-    labels: np.ndarray  # for each baseline, 1 + its piece, or 0
+    labels: np.ndarray  # uint32 for each baseline: 1 + its piece, or 0
     excluded: np.ndarray  # a byte for each local pixel, or none
 
 
@@ -78,7 +78,7 @@ def _tie(
         firsts, seconds, paired = labels[block.first :], labels[block.second :], block.second_weight > 0
         for k in range(_choose(words, block, entries, chosen)):
             at, b, pixel, count = chosen[k, 0], chosen[k, 1], chosen[k, 2], chosen[k, 3]
-            last, first, second = visits[pixel >> skipped], np.uint32(firsts[b]), np.uint32(seconds[b] * paired)
+            last, first, second = visits[pixel >> skipped], firsts[b], np.uint32(seconds[b] * paired)
             scale = np.float32((width > 1) / QUANTA) / np.float32(count)
             q, u = np.float32(words[at + 1]) * scale, np.float32(words[at + 2]) * scale
             if abs(q - last.q) + abs(u - last.u) < SAME_ANGLE:
@@ -87,19 +87,31 @@ def _tie(
             last.first, last.second, last.q, last.u = first, second, q, u
 
 
+@kernel
+def _number_chains(parents: np.ndarray) -> None:
+    """A parent comes before its children, so it has its number already."""
+    count = 0
+    for piece in range(1, parents.size):
+        is_first = parents[piece] == piece or parents[piece] == 0
+        parents[piece] = count if is_first else parents[parents[piece]]
+        count += is_first
+
+
 def chain_pieces(runs: Runs, entries: Entries, pixels: int, may_tie: np.ndarray) -> np.ndarray:
-    """Each piece's chain, as the position of its first piece. `runs` come best a detector at a time.
+    """Each piece's chain, numbered from 0. `runs` come best a detector at a time.
 
     Two pieces that see a pixel at the same angle see the same sky there, so the data fix the difference of their
     levels. A chain of such ties has one free level at most.
     """
-    visits, own = buffers.zeros(1 + (pixels >> entries.skipped), VISIT), np.arange(may_tie.size, dtype=np.uint32)
-    parents = np.append(np.uint32(0), (own + 1) * may_tie)
+    visits, parents = (
+        buffers.zeros(1 + (pixels >> entries.skipped), VISIT),
+        np.arange(1 + may_tie.size, dtype=np.uint32),
+    )
+    parents[1:] *= may_tie
     for words, blocks in runs:
         _tie(words, blocks, tuple(entries), _room_for(blocks), visits, parents)
-    while np.any((roots := parents[parents]) != parents):
-        parents = roots
-    return np.where(may_tie, parents[1:] - 1, own)
+    _number_chains(parents)
+    return parents[1:]
 
 
 @kernel
@@ -123,7 +135,8 @@ def _add_probes(
                 chosen[found, 3],
             )
             for arm in range((probe >= 0) * (1 + (block.second_weight > 0))):
-                node, row[0] = nodes[np.int64(labels[(block.second if arm else block.first) + b])], count
+                piece = np.int64(labels[(block.second if arm else block.first) + b]) - 1
+                node, row[0] = nodes[piece] if piece >= 0 else -1, count
                 for k in range(1, width):
                     row[k] = words[at + k] * ((1 - 2 * arm) / QUANTA)
                 for j in range(3 * (node >= 0)):
@@ -139,6 +152,5 @@ def add_probes(
 
     `probes` numbers the pixels in use, by pixel >> `skipped`, and `nodes` numbers the pieces. −1 leaves either out.
     """
-    by_label = np.append(-1, nodes)
     for words, blocks in runs:
-        _add_probes(words, blocks, tuple(entries), _room_for(blocks), probes, by_label, sums, matrices)
+        _add_probes(words, blocks, tuple(entries), _room_for(blocks), probes, nodes, sums, matrices)
