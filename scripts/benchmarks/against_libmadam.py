@@ -1,4 +1,4 @@
-"""Time the five workloads with this package and, if one is given, with an already built libmadam."""
+"""Time the workloads with this package and, if one is given, with an already built libmadam."""
 
 import argparse
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from harness import save_arrays, table, timed_call
+from harness import median_run, save_arrays, table, timed_call
 from workloads import WORKLOADS
 
 AGREEMENT = 1e-2  # rms difference over the rms of what destriping removed
@@ -36,7 +36,8 @@ def describe(name: str, result: dict) -> list[str]:
         f"  {name}: {result['seconds']:.2f} s ({phases}); {result['steps']} steps; {per_sample:.1f} bytes per sample",
         end="",
     )
-    print(f", and {result['import_bytes'] / 1e6:.0f} MB of imports", flush=True)
+    print(f", and {result['import_bytes'] / 1e6:.0f} MB of imports", end="")
+    print("; from {:.2f} to {:.2f} s".format(*result["range"]), flush=True)
     return [f"{result['seconds']:.1f} s", str(result["steps"]), f"{per_sample:.1f}"]
 
 
@@ -46,19 +47,29 @@ def main() -> int:
     parser.add_argument("--libmadam", type=Path, help="a folder that holds libmadam.so and its libmadam_wrapper")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--size", type=float, default=1, help="scales the number of periods")
+    parser.add_argument("--runs", type=int, default=3, help="of each side, in turn; the median counts")
     options, rows, agree = parser.parse_args(), [], True
     for name in options.workloads:
         print(name, flush=True)
         workload = WORKLOADS[name]
         with tempfile.TemporaryDirectory() as temporary:
             folder, pars = Path(temporary), workload.pars()
-            save_arrays(folder, workload.survey(options.size), options.ranks)
+            save_arrays(folder, workload, options.ranks, options.size)
             # An untimed run fills the cache of compiled code, and makes the binned map.
-            first = timed_call(folder, pars | {"write_binmap": True, "iter_max": 2}, options.ranks)
-            ours = timed_call(folder, pars, options.ranks)
+            first = timed_call(
+                folder,
+                pars
+                | {
+                    "write_binmap": True,
+                },
+                options.ranks,
+            )
+            sides = [None, options.libmadam] if options.libmadam else [None]
+            runs = [[timed_call(folder, pars, options.ranks, each) for each in sides] for _ in range(options.runs)]
+            ours = median_run([each[0] for each in runs])
             rows.append([name, *describe("ours", ours)])
             if options.libmadam:
-                theirs = timed_call(folder, pars, options.ranks, options.libmadam)
+                theirs = median_run([each[1] for each in runs])
                 maps = (
                     read_map(each["output"] / f"madam_{kind}.fits")
                     for each, kind in ((ours, "map"), (theirs, "map"), (first, "bmap"))

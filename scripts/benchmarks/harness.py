@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -26,12 +27,10 @@ def launch(ranks: int, *arguments: object, environment: dict | None = None) -> s
     return process.stdout
 
 
-def save_arrays(folder: Path, survey: object, ranks: int) -> None:
-    from workloads import call_arrays
-
+def save_arrays(folder: Path, workload: Any, ranks: int, size: float = 1) -> None:
     for rank in range(ranks):
         with open(folder / f"{rank}-of-{ranks}.pickle", "wb") as file:
-            pickle.dump(call_arrays(survey, rank, ranks), file, protocol=5)
+            pickle.dump(workload.call_arrays(rank, ranks, size), file, protocol=5)
             os.fsync(file.fileno())  # or the disk would still be busy during the timing
 
 
@@ -69,6 +68,12 @@ def timed_call(folder: Path, pars: dict, ranks: int, libmadam: Path | None = Non
         "phases": used["phase_seconds"],
         "held": used["most_on_one_rank"],
     }
+
+
+def median_run(results: list[dict]) -> dict:
+    """With the range of all their times."""
+    ordered = sorted(results, key=lambda each: each["seconds"])
+    return ordered[len(ordered) // 2] | {"range": (ordered[0]["seconds"], ordered[-1]["seconds"])}
 
 
 def table(titles: list[str], rows: list[list[object]]) -> str:

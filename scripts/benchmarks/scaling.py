@@ -13,6 +13,7 @@ from harness import launch, save_arrays, table, timed_call
 from workloads import FINE, WORKLOADS
 
 Row = list[str]
+BASELINE_BYTES = 40  # x, b and FᵀC⁻¹F in double precision; r, p, A p and one for the prior in single
 
 
 def per_step(result: dict) -> float:
@@ -44,7 +45,7 @@ def calls(folder: Path) -> Iterator[Row]:
     workload = WORKLOADS["fine"]
     pars = workload.pars()
     for ranks in (1, 2):
-        save_arrays(folder, workload.survey(), ranks)
+        save_arrays(folder, workload, ranks)
     timed_call(folder, pars | {"prior_span": "stream", "iter_max": 1, "mcmode": True}, 2, further=1)  # compiles
     two = timed_call(folder, pars, 2)
     one = timed_call(folder, pars, 1)
@@ -60,12 +61,12 @@ def calls(folder: Path) -> Iterator[Row]:
         f"{stream['seconds'] / two['seconds']:.2f}× the time ({stream['steps']} and {two['steps']} steps)",
     ]
     cached = timed_call(folder, pars | {"mcmode": True}, 2, further=1)
-    yield ["a further Monte Carlo realisation", f"{cached['further_seconds'][0] / cached['seconds']:.2f}× the first"]
+    yield ["a further `destripe_with_cache`", f"{cached['further_seconds'][0] / cached['seconds']:.2f}× the first"]
 
 
 def priors(folder: Path) -> Iterator[Row]:
     workload = WORKLOADS["scaled"]
-    save_arrays(folder, workload.survey(), 2)
+    save_arrays(folder, workload, 2)
     period, stream = (timed_call(folder, workload.pars() | {"prior_span": span}, 2) for span in ("period", "stream"))
     yield [
         "stream prior against period prior, scaled",
@@ -76,7 +77,7 @@ def priors(folder: Path) -> Iterator[Row]:
 def size(folder: Path) -> Iterator[Row]:
     results = []
     for share in (0.1, 1):
-        save_arrays(folder, WORKLOADS["fine"].survey(share), 2)
+        save_arrays(folder, WORKLOADS["fine"], 2, share)
         results.append(timed_call(folder, WORKLOADS["fine"].pars() | {"iter_max": 20, "pixmode_cross": 4}, 2))
     small, large = results
     yield [
@@ -133,7 +134,7 @@ def traffic(folder: Path) -> Iterator[Row]:
     for ranks in (2, 4, 8, 16, 32):
         most = run(folder, ranks, parameters)[1]["resources"]["most_on_one_rank"]
         held = (
-            f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {56 * most['baselines'] / 1e6:.1f} MB, map "
+            f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {BASELINE_BYTES * most['baselines'] / 1e6:.1f} MB, map "
             f"{most['local_map_bytes'] / 1e6:.1f} MB"
         )
         of_map, of_prior = most["map_bytes_sent_per_step"], most["prior_bytes_sent_per_step"]

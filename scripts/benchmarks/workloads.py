@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import healpy
 import numpy as np
+from ground import GroundWorkload
 
 from madam.formats.simulator import simulated_timelines
 from madam.simulate.survey import DETECTORS, Survey, read_survey
@@ -35,6 +36,9 @@ class Workload:
             "info": 2,
         }
 
+    def call_arrays(self, rank: int, ranks: int, size: float = 1) -> dict:
+        return call_arrays(self.survey(size), rank, ranks)
+
 
 WORKLOADS = {
     "fine": Workload(FINE, 0.625, True),
@@ -42,6 +46,7 @@ WORKLOADS = {
     "hwp": Workload(FINE | {"hwp_hz": 0.77, "detector_offset": 0.4}, 0.625, True),
     "fine-120s": Workload(FINE, 120, False),
     "scaled-10s": Workload(SCALED, 10, False),
+    "ground": GroundWorkload(DIPOLE),
 }
 
 
