@@ -145,7 +145,8 @@ class MemoryModel:
         kept = pointing + threads * window + normals + of_prior + owned * (2 * triangle + 8)
         lanes = 4 * nnz * LANES * (batch >= FEWEST_IN_LANES)
         vectors = 3.5 if is_accelerated(self._plan, settings) else 4
-        phases.append(kept + batch * (vectors * vector + owned * 8 * nnz) + threads * local * (local_map + lanes))
+        of_signal = vectors * vector + owned * 8 * nnz * (1 + (batch > 1 or stored < 1))
+        phases.append(kept + batch * of_signal + threads * local * (local_map + lanes))
         if settings.mcmode or len(settings.realisation) > 1:
             phases[0] += kept + (batch - 1) * (vector + owned * 16 * nnz)
             phases.append(kept + batch * (vector + threads * local * local_map))

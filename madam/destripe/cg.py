@@ -61,7 +61,8 @@ class State:
 class Search:
     """CG for A x = b, a step at a time, so that several can share their products with A. It uses up `b`.
 
-    Every method is collective. `binned`, if there is one, ends as B x or as None.
+    Every method is collective. `centre` takes off x what A leaves free, which a start or rounding may have put there.
+    `binned`, if there is one, ends as B x or as None.
     """
 
     def __init__(
@@ -72,10 +73,12 @@ class Search:
         limits: Limits,
         vectors: Vectors,
         space: Workspace,
+        centre: Callable[[np.ndarray], None],
         binned: np.ndarray | None = None,
     ) -> None:
         self.state, self.space, self.binned, self.finished = state, space, binned, False
         self._operator, self._b, self._limits, self._vectors = operator, b, limits, vectors
+        self._centre, self._off_centre = centre, False
         self._bb = self._rr = vectors.dot(b, b)
         self._misfit, self._without_offsets = limits.scales.misfit, math.inf  # CG minimises this χ²
         self._descent = 0.0  # r · p
@@ -137,6 +140,7 @@ class Search:
         if limits.nothing_to_solve(self._bb):
             state.solution[:], state.converged, state.limit = 0, True, limits.ratio
             return self._finish()
+        self._off_centre = has_start or self._in_single
         residual = self._from_start() if has_start else self._b
         if has_guess:
             residual = self._from_guess(residual)
@@ -165,9 +169,12 @@ class Search:
         state.noise_level, steps = limits.scales.noise_level(self._misfit), len(state.history)
         return rr < limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
 
-    def _finish(self, has_binned: bool = False) -> None:
+    def _finish(self, just_checked: bool = False) -> None:
         self.finished, self.state.direction = True, None
-        self.binned = self.binned if has_binned else None
+        if not just_checked:
+            self.binned = None
+            if self._off_centre:
+                self._centre(self.state.solution)
 
     def _true_residual_is_due(self) -> bool:
         recent = self.state.history[self._true_at :]
@@ -191,10 +198,11 @@ class Search:
     def _check(self, broke_down: bool = False) -> None:
         """Replace the single-precision residual by the true one, and go on as that advises."""
         state, own_rr = self.state, self._rr
+        self._centre(state.solution)
         self._evaluate(self.binned)
         state.history[-1:] = [self._rr / self._bb for _ in state.history[-1:]]
         if self._may_stop(self._limits.min_steps):
-            self._finish(has_binned=True)
+            self._finish(just_checked=True)
         elif broke_down or self._rr > max(LOST * own_rr, self._true_rr / LOST) or self._rr > self._true_rr:
             self._go_on_in_double()
         else:

@@ -1,4 +1,4 @@
-"""Solving an equation for its baselines: the start, the limits, and the free monopole."""
+"""Solving an equation for its baselines: the start, the limits, and what is said of the result."""
 
 import functools
 import math
@@ -11,9 +11,8 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.destripe import cg
 from madam.destripe.binning import map_columns
-from madam.destripe.convergence import DOMINANT, FREE, WEAK, Limits, Scales
+from madam.destripe.convergence import DOMINANT, WEAK, Limits, Scales
 from madam.destripe.prior.terms import PriorTerms
-from madam.destripe.system import System
 from madam.destripe.vectors import Batch, Vectors, Workspace
 from madam.errors import InputError
 from madam.kernels import buffers
@@ -26,6 +25,7 @@ from madam.solve import advice
 from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums
 from madam.solve.guess import SETTLED, FixedLevels
+from madam.solve.monopole import Monopole
 from madam.solve.progress import Progress
 from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
 
@@ -40,21 +40,6 @@ def _first_guess(path: Path, equation: Equation, team: Team) -> cg.State:
     equation.system.terms.shift(constrained, 1.0)
     guess.reshape(-1, size)[constrained[::size] == 0] = 0  # CG would leave these as they are
     return cg.State(guess)
-
-
-def _restore_monopole(system: System, amplitudes: np.ndarray, team: Team) -> None:
-    """If the data cannot tell an offset of all baselines from one of the map, make their weighted mean zero.
-
-    From a start at zero, CG does so by itself.
-    """
-    vectors = Vectors(team)
-    ones, product = buffers.zeros(amplitudes.size), buffers.zeros(amplitudes.size)
-    system.terms.shift(ones, 1.0)
-    system.terms.apply(ones, product)
-    weight, weighted = vectors.dot(product, ones), vectors.dot(product, amplitudes)
-    system.apply(ones, product)
-    if vectors.dot(product, ones) < FREE * weight:
-        system.terms.shift(amplitudes, -weighted / weight)
 
 
 def _traffic(equation: Equation, team: Team) -> dict[str, int]:
@@ -89,6 +74,7 @@ class Solver:
 
     def __init__(self, equation: Equation, settings: Settings, team: Team) -> None:
         self.equation, self._settings, self._team = equation, settings, team
+        self._monopole = Monopole(equation, settings, team)
 
     @functools.cached_property
     def _uniform(self) -> np.ndarray:
@@ -113,8 +99,7 @@ class Solver:
             equation.system.terms.add_levels(levels, start.solution)
         return start
 
-    def _begin(self, signal: Signal, single: Workspace | None) -> tuple[cg.Search, bool]:
-        """The last value says whether it began from a start, which may hold a monopole."""
+    def _begin(self, signal: Signal, single: Workspace | None, one_of_many: bool) -> cg.Search:
         equation, settings, team, terms = self.equation, self._settings, self._team, self.equation.system.terms
         sky, scales = equation.binned_sky(signal.sums, team)
         limits = Limits(settings.cglimit, settings.iter_min, settings.iter_max, scales)
@@ -136,11 +121,11 @@ class Solver:
                 terms.add_levels(levels, space.direction)
         b = equation.right_hand_side(signal.sums, sky)
         del sky, levels
-        state, saves_a_pass = start or cg.State(buffers.zeros(b.size)), equation.recomputes and not start
-        binned = buffers.zeros(signal.sums.binned.sums.shape) if saves_a_pass else None
-        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, binned)
+        state, worth_a_map = start or cg.State(buffers.zeros(b.size)), equation.recomputes or one_of_many
+        binned = buffers.zeros(signal.sums.binned.sums.shape) if worth_a_map else None  # it saves a pass at the end
+        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, self._monopole.remove, binned)
         search.begin(start is not None, guesses)
-        return search, start is not None
+        return search
 
     def _assess(self, state: cg.State, label: str, log: Log) -> Record:
         """The solve's record, with warnings of what it leaves in doubt."""
@@ -162,17 +147,16 @@ class Solver:
         }
         return Record(solves=[entry | equation.pixels.counts], traffic=[_traffic(equation, team)])
 
-    def _iterate(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None, bool]]:
+    def _iterate(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None]]:
         equation = self.equation
         batch = Batch(len(signals), signals[0].sums.baselines.size) if equation.accelerated else None
-        begun = [self._begin(each, batch.workspace(k) if batch else None) for k, each in enumerate(signals)]
-        searches = [search for search, _ in begun]
+        searches = [self._begin(each, batch and batch.workspace(k), len(signals) > 1) for k, each in enumerate(signals)]
         solves = [(search.state, each.checkpoint) for search, each in zip(searches, signals, strict=True)]
         buffers.release_chunk_memory()
         progress = Progress(solves, self._settings, self._team, log)
         cg.solve(equation.system, searches, batch, progress.after_step)
         progress.after_last_step()
-        return [(search.state, search.binned, started) for search, started in begun]
+        return [(search.state, search.binned) for search in searches]
 
     def solve(self, signals: Sequence[Signal], log: Log) -> list[Solved]:
         """Up to LANES signals at once. Their baseline sums are used up."""
@@ -180,10 +164,8 @@ class Solver:
         if not equation.pixels.usable("pixels"):
             raise no_pixel_solved(signals[0].sums.binned, "cross", self._settings, team)
         with log.phase("solving"):
-            for signal, (state, binned, started) in zip(signals, self._iterate(signals, log), strict=True):
+            for signal, (state, binned) in zip(signals, self._iterate(signals, log), strict=True):
                 buffers.discard(signal.sums.baselines)
-                if started:
-                    _restore_monopole(equation.system, state.solution, team)
                 solved.append(Solved(state.solution, binned, self._assess(state, signal.label, log)))
             equation.projection.release()
         return solved
