@@ -76,6 +76,7 @@ def draw(seed, most_ranks):
     if sometimes():
         data.signal += 10.0 ** random.integers(1, 4) * random.normal(size=(count, 1))
     case.cuts = [0, *sorted(random.choice([*periods, SAMPLES], ranks - 1).tolist()), SAMPLES]  # some ranks idle
+    keys["accelerate"] = "always" if sometimes(0.5) else "never"
     return case
 
 

@@ -81,6 +81,11 @@ def long_streams(comm):
         {},
         {"detector": "19a", "temperature_only": True, "recompute_pointing": "always"},
         {"noloops_time": 3, "pixmode_cross": 3},
+        {"accelerate": "always", "recompute_pointing": "always"},
+        {
+            "accelerate": "always",
+        }
+        | {f"realisation_{k}": f"oof.{k}" for k in range(1, 6)},
     ):
         result = madam.run(comm=comm, keep=["maps"], tod=["white", "oof"], **common | settings)
         if comm.rank == 0:
@@ -99,9 +104,10 @@ def free_modes(comm):
     for pixels, angles in ((data.pixels, psi), (data.pixels % 6 + [[0], [0], [6], [6]], random_data(paired=False)[1])):
         data.pixels, data.weights = pixels, np.stack([np.ones_like(psi), np.cos(2 * angles), np.sin(2 * angles)], -1)
         pointing = {"pixels": pixels[:, own], "psi": angles[:, own], "fsample": 1, "nside_map": 1}
-        result = madam.make_maps(data.signal[:, own], comm=comm, **pointing, **noise)
-        spectra = [knee(sigma, 0.05, -1.5) for sigma in data.sigma]
-        assert_close(result.destriped, dense.solve(data, 7, spectra=spectra)[2], 1e-5)
+        expected = dense.solve(data, 7, spectra=[knee(sigma, 0.05, -1.5) for sigma in data.sigma])[2]
+        for accelerate in ("never", "always"):
+            result = madam.make_maps(data.signal[:, own], comm=comm, accelerate=accelerate, **pointing, **noise)
+            assert_close(result.destriped, expected, 1e-5)
 
 
 def arrays(comm):
