@@ -150,7 +150,9 @@ class Solver:
     def _iterate(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None]]:
         equation = self.equation
         batch = Batch(len(signals), signals[0].sums.baselines.size) if equation.accelerated else None
-        searches = [self._begin(each, batch and batch.workspace(k), len(signals) > 1) for k, each in enumerate(signals)]
+        searches = [
+            self._begin(each, batch.workspace(k) if batch else None, len(signals) > 1) for k, each in enumerate(signals)
+        ]
         solves = [(search.state, each.checkpoint) for search, each in zip(searches, signals, strict=True)]
         buffers.release_chunk_memory()
         progress = Progress(solves, self._settings, self._team, log)

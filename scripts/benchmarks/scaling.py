@@ -134,8 +134,8 @@ def traffic(folder: Path) -> Iterator[Row]:
     for ranks in (2, 4, 8, 16, 32):
         most = run(folder, ranks, parameters)[1]["resources"]["most_on_one_rank"]
         held = (
-            f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, baselines {BASELINE_BYTES * most['baselines'] / 1e6:.1f} MB, map "
-            f"{most['local_map_bytes'] / 1e6:.1f} MB"
+            f"pointing {most['pointing_bytes'] / 1e6:.1f} MB, "
+            f"baselines {BASELINE_BYTES * most['baselines'] / 1e6:.1f} MB, map {most['local_map_bytes'] / 1e6:.1f} MB"
         )
         of_map, of_prior = most["map_bytes_sent_per_step"], most["prior_bytes_sent_per_step"]
         sent = f"map {of_map / 1e6:.1f} MB, prior {of_prior / 1e3:.0f} kB"
