@@ -93,6 +93,11 @@ def long_streams(comm):
                 result.destriped,
                 madam.run(comm=MPI.COMM_SELF, keep=["maps"], tod=["white", "oof"], **common | settings).destriped,
             )
+    draws = {f"realisation_{k}": f"oof.{k}" for k in range(1, 6)}
+    madam.run(comm=comm, accelerate="always", file_map="!batch.fits", **common | draws)
+    if comm.rank == 0:
+        alone = madam.run(comm=MPI.COMM_SELF, keep=["maps"], tod="oof.4", **common)
+        assert_close(read_map(folder / "batch_mc0004.fits"), alone.destriped)
 
 
 def free_modes(comm):
