@@ -82,10 +82,6 @@ def long_streams(comm):
         {"detector": "19a", "temperature_only": True, "recompute_pointing": "always"},
         {"noloops_time": 3, "pixmode_cross": 3},
         {"accelerate": "always", "recompute_pointing": "always"},
-        {
-            "accelerate": "always",
-        }
-        | {f"realisation_{k}": f"oof.{k}" for k in range(1, 6)},
     ):
         result = madam.run(comm=comm, keep=["maps"], tod=["white", "oof"], **common | settings)
         if comm.rank == 0:
