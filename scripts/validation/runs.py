@@ -80,6 +80,7 @@ class Runner:
                 "nside_map": 512 // self.scale,
                 "path_output": str(folder),
             }
+            common |= {"accelerate": "never"} if self.scale == 16 else {}  # its steps compare with the paper's
             outputs = {"file_map": "!destriped.fits", "file_binmap": "!binned.fits", "checkpoint_interval": "20 min"}
             outputs |= {"file_base": "!baselines.fits"} if self.scale == 16 and tod == NOISE else {}
             (folder / "run.yaml").write_text(yaml.safe_dump(common | outputs | settings))
