@@ -41,10 +41,12 @@ def _correlate(values: np.ndarray, taps: np.ndarray, count: int) -> np.ndarray:
     out = np.zeros(count + 128, np.float32)
     for i in range(0, count, 64):
         a = b = c = d = splat16(0)
-        for k in range(taps.size):
-            tap, at = splat16(taps[k]), i + k
-            a, b = a + tap * load16(values, at), b + tap * load16(values, at + 16)
-            c, d = c + tap * load16(values, at + 32), d + tap * load16(values, at + 48)
+        for phase in range(min(16, taps.size)):  # taps 16 apart share three of their four unaligned loads
+            x, y, z = load16(values, i + phase), load16(values, i + phase + 16), load16(values, i + phase + 32)
+            for k in range(phase, taps.size, 16):
+                tap, w = splat16(taps[k]), load16(values, i + k + 48)
+                a, b, c, d = a + tap * x, b + tap * y, c + tap * z, d + tap * w
+                x, y, z = y, z, w
         store(out, i, a)
         store(out, i + 16, b)
         store(out, i + 32, c)
