@@ -69,7 +69,8 @@ def check(options: argparse.Namespace, team: Team) -> None:
     lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
     if least < 0.99 * most:
-        lines.append(f"  or {size(least)} per rank with recompute_pointing = always, or between with memory_limit")
+        how = "with recompute_pointing = always, or between" if memory.wanted_batch == 1 else "at the least,"
+        lines.append(f"  or {size(least)} per rank {how} with memory_limit")
     log.say("\n".join(lines), level=0)
     if settings.memory_limit and least > settings.memory_limit:
         raise InputError(

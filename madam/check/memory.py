@@ -152,17 +152,22 @@ class MemoryModel:
             phases.append(kept + batch * (vector + threads * local * local_map))
         return fixed + max(phases)
 
+    @property
+    def wanted_batch(self) -> int:
+        """The realisations to solve at once, if there is room."""
+        batches = self._need_baselines and is_accelerated(self._plan, self._settings)
+        return max(min(len(self._settings.realisation), LANES), 1) if batches else 1
+
     def estimate(self, held: int, ranks: int) -> tuple[float, float]:
-        """One rank's peak in bytes, with all pointing stored and with as little as the timelines allows.
+        """One rank's peak in bytes: with room to spare, and with one realisation at a time and the least pointing.
 
         `held` is what the process holds now.
         """
-        shape = _from_probes(self._timelines, self._plan, self._settings, ranks)
+        settings, shape = self._settings, _from_probes(self._timelines, self._plan, self._settings, ranks)
         held += self._timelines.description.held_bytes
-        most, least = (held + self._bytes_per_rank(self._settings, shape, ranks, stored) for stored in (1, 0))
-        if not self._can_recompute:
-            return most, most
-        return least if self._settings.recompute_pointing == "always" else most, least
+        stored = not (self._can_recompute and settings.recompute_pointing == "always")
+        most = self._bytes_per_rank(settings, shape, ranks, stored, self.wanted_batch)
+        return held + most, held + self._bytes_per_rank(settings, shape, ranks, not self._can_recompute)
 
     def _remedies(self, shape: Shape, ranks: int, room: float) -> list[str]:
         """Single changes that would each make the run fit."""
@@ -229,9 +234,8 @@ class MemoryModel:
 
     def batch_size(self, share: Share, budget: float, team: Team) -> int:
         """Collective: how many realisations fit at once, beside the `budget` for pointing."""
-        settings, ranks = self._settings, team.size
-        wanted = min(len(settings.realisation), LANES) if is_accelerated(self._plan, settings) else 1
-        if wanted <= 1 or not self._need_baselines:
+        settings, ranks, wanted = self._settings, team.size, self.wanted_batch
+        if wanted == 1:
             return 1
         room = MARGIN * (settings.memory_limit or share.memory) - share.held - self._timelines.description.held_bytes
 
