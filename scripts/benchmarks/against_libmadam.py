@@ -56,14 +56,7 @@ def main() -> int:
             folder, pars = Path(temporary), workload.pars()
             save_arrays(folder, workload, options.ranks, options.size)
             # An untimed run fills the cache of compiled code, and makes the binned map.
-            first = timed_call(
-                folder,
-                pars
-                | {
-                    "write_binmap": True,
-                },
-                options.ranks,
-            )
+            first = timed_call(folder, pars | {"write_binmap": True}, options.ranks)
             sides = [None, options.libmadam] if options.libmadam else [None]
             runs = [[timed_call(folder, pars, options.ranks, each) for each in sides] for _ in range(options.runs)]
             ours = median_run([each[0] for each in runs])

@@ -10,6 +10,7 @@ import madam
 from madam.check.memory import MemoryModel
 from madam.destripe import tiles
 from madam.destripe.pointing_matrix.recomputed import RecomputedPointing
+from madam.parallel.resources import resident_memory
 
 SIMULATED = {
     "simulator": {"scale": 64, "periods": 30, "gaps": 0.05},
@@ -46,8 +47,7 @@ def test_a_batch_is_as_large_as_memory_allows(capsys):
     draws, sizes = {f"realisation_{k}": f"white.{k}" for k in range(8)}, []
     settings = {"simulator": {"scale": 32, "periods": 60}, "base_first": "1 samples", "kfilter": False, "iter_max": 0}
     for room in (0.35e9, 4e9):
-        held = int(open("/proc/self/statm").read().split()[1]) * 4096  # noqa: SIM115
-        mapped(info=1, memory_limit=f"{(held + room) / 1e6:.0f} MB", **draws | settings)
+        mapped(info=1, memory_limit=f"{(resident_memory() + room) / 1e6:.0f} MB", **draws | settings)
         sizes.append(int(capsys.readouterr().out.split("Solving ")[1].split()[0]))
     assert 1 < sizes[0] < sizes[1] == 8
 
