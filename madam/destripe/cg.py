@@ -41,6 +41,16 @@ class Operator(Protocol):
         """Put z ≈ A⁻¹ r in its `product`; returns r · z."""
 
 
+class NullSpace(Protocol):
+    """What A leaves free. Every method is collective."""
+
+    def remove(self, amplitudes: np.ndarray) -> None:
+        """Take off what a start or rounding may have put there."""
+
+    def make_consistent(self, residual: np.ndarray) -> float | None:
+        """Take off the rounding error that no step could lower. Returns the new r · r, or None if there was no need."""
+
+
 @dataclass
 class State:
     """The first three are all that is needed to go on from a step."""
@@ -61,8 +71,7 @@ class State:
 class Search:
     """CG for A x = b, a step at a time, so that several can share their products with A. It uses up `b`.
 
-    Every method is collective. `centre` takes off x what A leaves free, which a start or rounding may have put there.
-    `binned`, if there is one, ends as B x or as None.
+    Every method is collective. `binned`, if there is one, ends as B x or as None.
     """
 
     def __init__(
@@ -73,12 +82,12 @@ class Search:
         limits: Limits,
         vectors: Vectors,
         space: Workspace,
-        centre: Callable[[np.ndarray], None],
+        null_space: NullSpace,
         binned: np.ndarray | None = None,
     ) -> None:
         self.state, self.space, self.binned, self.finished = state, space, binned, False
         self._operator, self._b, self._limits, self._vectors = operator, b, limits, vectors
-        self._centre, self._off_centre = centre, False
+        self._null_space, self._has_start, self._may_stray = null_space, False, False
         self._bb = self._rr = vectors.dot(b, b)
         self._misfit, self._without_offsets = limits.scales.misfit, math.inf  # CG minimises this χ²
         self._descent = 0.0  # r · p
@@ -95,6 +104,8 @@ class Search:
         self._operator.apply(x, exact, binned)
         self._rr, explained = self._vectors.residual(self._b, x, exact)
         self._misfit = self._limits.scales.misfit - explained
+        if self._has_start:  # it may hold offsets far above the noise
+            self._rr = self._null_space.make_consistent(exact) or self._rr
 
     def _adopt(self, residual: np.ndarray) -> None:
         if self._in_single:
@@ -140,7 +151,7 @@ class Search:
         if limits.nothing_to_solve(self._bb):
             state.solution[:], state.converged, state.limit = 0, True, limits.ratio
             return self._finish()
-        self._off_centre = has_start or self._in_single
+        self._has_start, self._may_stray = has_start, has_start or self._in_single
         residual = self._from_start() if has_start else self._b
         if has_guess:
             residual = self._from_guess(residual)
@@ -173,8 +184,8 @@ class Search:
         self.finished, self.state.direction = True, None
         if not just_checked:
             self.binned = None
-            if self._off_centre:
-                self._centre(self.state.solution)
+            if self._may_stray:
+                self._null_space.remove(self.state.solution)
 
     def _true_residual_is_due(self) -> bool:
         recent = self.state.history[self._true_at :]
@@ -198,7 +209,7 @@ class Search:
     def _check(self, broke_down: bool = False) -> None:
         """Replace the single-precision residual by the true one, and go on as that advises."""
         state, own_rr = self.state, self._rr
-        self._centre(state.solution)
+        self._null_space.remove(state.solution)
         self._evaluate(self.binned)
         state.history[-1:] = [self._rr / self._bb for _ in state.history[-1:]]
         if self._may_stop(self._limits.min_steps):

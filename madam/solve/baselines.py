@@ -123,7 +123,7 @@ class Solver:
         del sky, levels
         state, worth_a_map = start or cg.State(buffers.zeros(b.size)), equation.recomputes or one_of_many
         binned = buffers.zeros(signal.sums.binned.sums.shape) if worth_a_map else None  # it saves a pass at the end
-        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, self._monopole.remove, binned)
+        search = cg.Search(equation.system, b, state, limits, Vectors(team), space, self._monopole, binned)
         search.begin(start is not None, guesses)
         return search
 

@@ -66,6 +66,7 @@ class Equation:
     checksums: dict[Chunk, int]  # of each chunk's pointing and flags, if it is to be reused
     weight: float  # Σ C⁻¹ over the samples in use, on all ranks
     recomputes: bool  # pointing, on any rank
+    general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
     accelerated: bool  # see `is_accelerated`
 
     def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
@@ -248,16 +249,27 @@ def build_equation(
     with log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
         tiles = _tiles(stores, reader, team) if accelerated and recomputes else None
         terms, tiled = _terms(baselines.normals, timelines, reader, with_prior, tiles, settings, team)
-    batches = not team.max(int(any(store.has_general_weights for store in stores)))
+    general = bool(team.max(int(any(store.has_general_weights for store in stores))))
     system = (
         OnePassSystem(terms, projection, inverses, stores, team)
         if tiled
-        else System(terms, projection, inverses, batches, team)
+        else System(terms, projection, inverses, not general, team)
     )
-    breaks, of_pointing = timelines.breaks if with_prior else None, (baselines.normals, binned.matrices, pixels)
-    weight = team.sum(baselines.normals[..., 0, 0].sum())
     equation = Equation(
-        reader, system, projection, *of_pointing, exchange, stores, breaks, checksums, weight, recomputes, accelerated
+        reader,
+        system,
+        projection,
+        baselines.normals,
+        binned.matrices,
+        pixels,
+        exchange,
+        stores,
+        breaks=timelines.breaks if with_prior else None,
+        checksums=checksums,
+        weight=team.sum(baselines.normals[..., 0, 0].sum()),
+        recomputes=recomputes,
+        general_weights=general,
+        accelerated=accelerated,
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
 

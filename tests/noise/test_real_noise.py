@@ -173,6 +173,18 @@ def test_a_white_detector_gets_an_offset_and_no_more(fknee):
     assert len(result.residuals) < 15
 
 
+@pytest.mark.parametrize("accelerate", ["never", "always"])
+@pytest.mark.parametrize("size", [1e3, 1e5])
+@pytest.mark.parametrize("fknee", [0, [0, 0.1, 0.1, 0.1]])
+def test_large_offsets_on_a_white_detector(fknee, size, accelerate):
+    """Its prior is so stiff that their rounding made CG diverge."""
+    settings = {"kfilter": True, "fknee": fknee, "slope": -1.5, "accelerate": accelerate}
+    signal, offsets = noise(np.ones_like), SIGMA * size * np.array([[1.1], [-0.3], [0.77], [-1.57]])
+    plain, shifted = make_maps(signal, **settings), make_maps(signal + offsets, **settings)
+    assert shifted.converged
+    assert rms(shifted.destriped - plain.destriped) < 0.01 * SIGMA / np.sqrt(plain.hits.mean())
+
+
 @pytest.mark.parametrize("unit", [1e-60, 1e-26, 1e21, 1e60])
 @pytest.mark.parametrize("ends", ["free", "pinned"])
 def test_any_unit(unit, ends):

@@ -42,15 +42,16 @@ def _moments(
         profile = profiles[profile_edges[piece.model] : profile_edges[piece.model + 1]]
         centre = (piece.start + piece.stop - 1) / 2 - start
         total = along_line = at_start = at_end = 0.0
+        offset = np.float64(own[0]) if own.size else 0.0  # the filter magnifies any rounding error in the mean
         for i in range(own.size):
-            total += own[i]
+            total += own[i] - offset
             along_line += (i - centre) * own[i]
         head, tail = profile[start - piece.start :], profile[piece.stop - stop :]
         for i in range(min(head.size, own.size)):
             at_start += head[i] * own[i]
         for i in range(min(tail.size, own.size)):
             at_end += tail[i] * own[np.uint64(own.size - 1 - i)]
-        out[k, 0], out[k, 1], out[k, 2], out[k, 3] = total, along_line, at_start, at_end
+        out[k, 0], out[k, 1], out[k, 2], out[k, 3] = total + offset * own.size, along_line, at_start, at_end
 
 
 def _beyond(values: np.ndarray) -> np.ndarray:
