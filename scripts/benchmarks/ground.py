@@ -79,7 +79,7 @@ class GroundWorkload:
             "signal": signal.ravel(),
             "periods": self.samples * np.arange(len(own)),
             "npsd": np.full(self.detectors, len(own)),
-            "psdstarts": np.tile(starts, self.detectors),
+            "psdstarts": np.tile(starts - 1, self.detectors),  # at a PSD's very start, libmadam takes the one before
             "psdfreqs": frequencies,
             "psdvals": psds.ravel(),
         }
