@@ -12,7 +12,7 @@ from madam.destripe.prior import recursion
 from madam.destripe.prior.convolution import TREND, Convolution, Ends
 from madam.destripe.prior.exponentials import fit_exponentials
 from madam.destripe.prior.operator import PinnedPrior
-from madam.destripe.prior.pieces import PIECE, Parts, PieceTotals
+from madam.destripe.prior.pieces import PIECE, Parts, PieceTotals, split_among_data
 from madam.destripe.prior.taps import NoiseModel, baseline_spectrum, prior_response, taps_of
 from madam.destripe.prior.terms import PriorLayout, PriorTerms
 from madam.noise.spectra import KneeSpectrum
@@ -142,3 +142,34 @@ def test_the_preconditioner_nearly_inverts_the_baseline_terms(fknee, slope, free
     np.testing.assert_allclose(inverse @ normals, 1, atol=1e-5)
     eigenvalues = np.linalg.eigvals(inverse @ matrix_of(terms.apply, 200)).real
     assert np.percentile(eigenvalues, 5) > 0.5 and eigenvalues.min() > 0.02 and eigenvalues.max() < 1.5
+
+
+def test_gaps_where_a_long_piece_would_be_cut_cost_few_steps():
+    size, random = 40 * recursion.BLOCK, np.random.default_rng(0)
+
+    def steps(gap_centres):
+        normals, draws = np.ones(size), np.random.default_rng(1)
+        for centre in gap_centres:
+            normals[centre - draws.integers(600) : centre + draws.integers(600)] = 0
+        terms = prior_terms(KneeSpectrum(1.0, 0.05, -1.7, 1e-5), [size], normals, True)
+        residual, direction, work = normals * np.cumsum(random.normal(size=size)), np.zeros(size), np.zeros(size)
+        first = rz = terms.precondition(residual, direction)
+        for count in range(200):
+            if rz < 1e-14 * first:
+                return count
+            terms.apply(direction, work)
+            residual -= rz / (direction @ work) * work
+            last, rz = rz, terms.precondition(residual, work)
+            direction = work + rz / last * direction
+
+    cuts = recursion.BLOCK * np.arange(1, 40)
+    assert steps(cuts) <= steps(cuts + 3000) + 3
+
+
+@given(SEEDS, SIZES, st.integers(1, 400))
+def test_cuts_among_data_cover_each_piece_once(seed, sizes, most):
+    random, (pieces, bounds) = np.random.default_rng(seed), make_pieces(sizes)
+    normals = 1.0 * (np.cumsum(random.random((1, bounds[1])) < 0.003, axis=1) % 2)
+    which, starts, stops = split_among_data(Parts.of(pieces, bounds[1]), pieces, np.ones(1), most, normals)
+    assert np.array_equal(np.append(0, stops), np.append(starts, bounds[1])) and (stops - starts).max() <= 9 * most
+    assert np.all((pieces["start"][which] <= starts) & (starts < stops) & (stops <= pieces["stop"][which]))

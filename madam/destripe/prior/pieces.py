@@ -11,6 +11,7 @@ from madam.parallel.halos import Halos, sum_from_side
 from madam.parallel.team import Team
 
 GAP_SECONDS = 60.0
+ANCHOR, ANCHOR_FILL = 32, 0.25  # a cut needs so many baselines on each side, with this fraction of their samples
 
 # start and stop count from this rank's first baseline, and may lie on other ranks.
 PIECE = np.dtype([(name, np.int64) for name in ("detector", "start", "stop", "model")])
@@ -151,6 +152,30 @@ def split_evenly(starts: np.ndarray, stops: np.ndarray, most: np.ndarray | int) 
     position = np.arange(which.size) - np.repeat(np.cumsum(parts) - parts, parts)
     start, size, parts = starts[which], (stops - starts)[which], parts[which]
     return which, start + size * position // parts, start + size * (position + 1) // parts
+
+
+def split_among_data(
+    parts: Parts, pieces: np.ndarray, filled: np.ndarray, most: int, normals: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """As `split_evenly`, but a cut that falls in a gap moves on to its end, by up to 8 × `most`.
+
+    Only the prior holds the baselines in a gap, so each cut there would leave CG a slow mode of its own.
+    `filled` is each noise model's FᵀC⁻¹F of a baseline without flags.
+    """
+    which, starts, stops = split_evenly(parts.starts, parts.stops, most)
+    own, cuts = pieces[parts.pieces[which]], np.flatnonzero(np.diff(which) == 0) + 1
+    around = np.clip(starts[cuts, None] + np.arange(-ANCHOR, ANCHOR), 0, normals.shape[1] - 1)
+    sides = normals[own["detector"][cuts, None], around].reshape(-1, 2, ANCHOR).mean(axis=2)
+    least = ANCHOR_FILL * filled[own["model"]]
+    for k in cuts[sides.min(axis=1) < least[cuts]].tolist():
+        ahead = normals[own["detector"][k], starts[k] : min(starts[k] + 8 * most, parts.stops[which[k]])]
+        has_data = ahead[: ahead.size // ANCHOR * ANCHOR].reshape(-1, ANCHOR).mean(axis=1) >= least[k]
+        if (places := np.flatnonzero(has_data[:-1] & has_data[1:])).size:
+            starts[k] += ANCHOR * (places[0] + 1)
+    for k in cuts.tolist():
+        stops[k - 1] = starts[k] = max(starts[k], starts[k - 1])
+    kept = stops > starts
+    return which[kept], starts[kept], stops[kept]
 
 
 def by_model(pieces: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

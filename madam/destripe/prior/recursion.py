@@ -22,7 +22,7 @@ import numpy as np
 from madam.destripe.prior.convolution import Ends
 from madam.destripe.prior.exponentials import Exponentials
 from madam.destripe.prior.lanes import LANES, from_lanes, to_lanes
-from madam.destripe.prior.pieces import Parts, split_evenly
+from madam.destripe.prior.pieces import Parts, split_among_data
 from madam.kernels import buffers
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import load8, prefetch, splat8, store, where
@@ -172,7 +172,7 @@ class Recursion:
         workers: Workers,
     ) -> None:
         count = normals.shape[1]
-        part, starts, stops = split_evenly(parts.starts, parts.stops, BLOCK)
+        part, starts, stops = split_among_data(parts, pieces, np.array(full_normals), BLOCK, normals)
         order, spare = _in_groups(stops - starts, parts.tiles[part])
         pieces, starts, stops = pieces[parts.pieces[part[order]]], starts[order], stops[order]
         sizes, self._tile_of = np.where(spare, 0, stops - starts), parts.tiles[part[order[::LANES]]]
@@ -195,7 +195,7 @@ class Recursion:
 
         self._factors = buffers.zeros(FACTORS * int(rows.sum()), np.float32)  # only what is written takes memory
         self._places = buffers.zeros(int(rows.sum()), np.uint32)
-        self._data = [buffers.zeros(LANES * BLOCK) for _ in range(workers.count)]
+        self._data = [buffers.zeros(LANES * int(rows.max(initial=0))) for _ in range(workers.count)]
         self._workers = workers
         shares = np.searchsorted(groups["offset"], np.linspace(0, rows.sum(), workers.count + 1)[1:-1])
         self._shares = np.split(groups, shares)
