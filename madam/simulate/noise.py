@@ -4,18 +4,22 @@ Each Gaussian number is a hash of its stream and position. 1/f noise is a cascad
 fsample / 4ˡ, shapes its own white noise to its band of the spectrum, and adds level l + 1, interpolated.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import load16, prefer_wide_vectors, splat16, store
-from madam.noise.spectra import KneeSpectrum
+from madam.noise.spectra import KneeSpectrum, Spectrum
 from madam.pointing.elementary import log, sin_cos
 
 TAPS = 129
 PHASE_TAPS = 12  # of the interpolator
 BAND_EDGE = (0.1, 0.3)  # of a level's rate: where its power hands over to the level above
+CYCLES = np.fft.rfftfreq(4096)  # where a level's spectrum is taken
+MOST_LEVELS = 24
+WIDEST_RANGE = 1e4  # of a level's rms over sigma; slower noise would leave single precision no digits for the rest
 
 
 @kernel
@@ -85,22 +89,71 @@ def _handover(cycles: np.ndarray) -> np.ndarray:
     return np.cos(np.pi / 2 * np.sin(np.pi / 2 * x) ** 2) ** 2
 
 
+def _filters(powers: np.ndarray) -> np.ndarray:
+    """Each level's taps, from the spectrum times its rate, (levels, CYCLES)."""
+    levels, filters = len(powers), []
+    for level, power in enumerate(powers):
+        share = (_handover(CYCLES) if level else 1) - (_handover(4 * CYCLES) if level < levels - 1 else 0)
+        filters.append(np.roll(np.fft.irfft(np.sqrt(np.maximum(share, 0) * power)), TAPS // 2)[:TAPS])
+    return np.array(filters, np.float32)
+
+
+@functools.cache
+def _interpolator() -> np.ndarray:
+    lags = np.arange(PHASE_TAPS) - (PHASE_TAPS / 2 - 1) - np.arange(4)[:, None] / 4
+    phases = np.sinc(lags) * np.i0(7.5 * np.sqrt(np.maximum(1 - (2 * lags / PHASE_TAPS) ** 2, 0)))
+    return (phases / phases.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@functools.lru_cache(1 << 14)
+def stream_keys(entropy: tuple[int, ...]) -> np.ndarray:
+    return np.random.SeedSequence(entropy).generate_state(MOST_LEVELS, np.uint64)
+
+
+def _with_wide_lines(spectrum: Spectrum, rate: float) -> np.ndarray:
+    """At CYCLES. The taps cannot make a narrow line, so each keeps its power and is widened."""
+    frequencies = rate * np.maximum(CYCLES, 0.01)
+    if not spectrum.lines.size:
+        return spectrum(frequencies)
+    fine = np.maximum(rate * np.linspace(0, 0.5, 16 * (CYCLES.size - 1) + 1), frequencies[0])
+    power = spectrum(fine)
+    continuum = np.minimum.accumulate(power)
+    lines = np.bincount((np.arange(fine.size) + 8) // 16, power - continuum) / 16
+    window = np.hanning(4 * 4096 // TAPS | 1) ** 2
+    return continuum[::16] + np.convolve(np.pad(lines, window.size // 2, "reflect"), window / window.sum(), "valid")
+
+
+class TotalNoise:
+    """White noise and any spectrum, which is followed down to one cycle in `samples`."""
+
+    def __init__(self, sigma: float, spectrum: Spectrum | None, fsample: float, samples: int) -> None:
+        powers, self._sigma, too_strong = list[np.ndarray](), sigma, False
+        while spectrum and not too_strong and len(powers) < MOST_LEVELS and 4 ** len(powers) <= max(samples, 1):
+            rate = fsample / 4 ** len(powers)
+            powers.append(_with_wide_lines(spectrum, rate) * rate / sigma**2)
+            too_strong = len(powers) > 1 and powers[-1].mean() > WIDEST_RANGE**2
+        self._filters = None
+        if np.any(powers):  # a level that is left out still takes its band, which the one above could not shape
+            filters = _filters(np.array(powers) + 0.25 ** np.arange(len(powers))[:, None])
+            self._filters = filters[:-1] if too_strong else filters
+
+    def draw(self, keys: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """float64; `keys` are from `stream_keys`."""
+        if self._filters is None:
+            unit = gaussians(keys[0], start, stop)[: stop - start]
+        else:
+            unit = _cascade(keys[: len(self._filters)], self._filters, _interpolator(), start, stop)
+        return np.multiply(unit, self._sigma, dtype=np.float64)
+
+
 class NoiseMaker:
+    """The simulated survey's, with the white and the correlated part apart."""
+
     def __init__(self, spectrum: KneeSpectrum, fsample: float, seed: int) -> None:
         self._seed, self._sigma = seed, math.sqrt(spectrum.white_level * fsample)
-        levels = 1 + max(
-            0, math.ceil(math.log(0.07 * fsample / spectrum.fmin, 4))
-        )  # the last resolves the bend at fmin
-        cycles, filters = np.fft.rfftfreq(4096), []
-        for level in range(levels):
-            rate = fsample / 4**level
-            share = (_handover(cycles) if level else 1) - (_handover(4 * cycles) if level < levels - 1 else 0)
-            taps = np.fft.irfft(np.sqrt(np.maximum(share, 0) * spectrum(cycles * rate) * rate))
-            filters.append(np.roll(taps, TAPS // 2)[:TAPS])
-        self._filters = np.array(filters, np.float32)
-        lags = np.arange(PHASE_TAPS) - (PHASE_TAPS / 2 - 1) - np.arange(4)[:, None] / 4
-        phases = np.sinc(lags) * np.i0(7.5 * np.sqrt(np.maximum(1 - (2 * lags / PHASE_TAPS) ** 2, 0)))
-        self._phases = (phases / phases.sum(axis=1, keepdims=True)).astype(np.float32)
+        levels = 1 + max(0, math.ceil(math.log(0.07 * fsample / spectrum.fmin, 4)))  # the last resolves fmin's bend
+        rates = [fsample / 4**level for level in range(levels)]
+        self._filters = _filters(np.array([spectrum(CYCLES * rate) * rate for rate in rates]))
         self._keys: dict[tuple[int, int], np.ndarray] = {}
 
     def _stream_keys(self, detector: int, realisation: int) -> np.ndarray:
@@ -115,4 +168,4 @@ class NoiseMaker:
         )
 
     def correlated(self, detector: int, realisation: int, start: int, stop: int) -> np.ndarray:
-        return _cascade(self._stream_keys(detector, realisation)[1:], self._filters, self._phases, start, stop)
+        return _cascade(self._stream_keys(detector, realisation)[1:], self._filters, _interpolator(), start, stop)
