@@ -54,7 +54,8 @@ def split_residual(
     """
     from madam.products.outputs import KINDS
 
-    quiet = {key: None for keys in KINDS.values() for key in keys[:2] if key} | {"write_map": False, "write_tod": False}
+    quiet: dict[str, Any] = {key: None for keys in KINDS.values() for key in keys[:2] if key}
+    quiet |= {"write_map": False, "write_tod": False, "file_covmat": None, "noise_realisations": 0}
 
     def mapped(components: Sequence[str], **changes: Any) -> madam.Result:
         return madam.run(parameters, keep=["maps"], **(settings | quiet | changes), tod=list(components))

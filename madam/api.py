@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from madam import commands
 from madam.config import load
 from madam.errors import InputError
 from madam.formats.arrays import Extras, open_arrays
+from madam.noise.fitting import NoiseEstimate
 from madam.parallel import launch
 from madam.parallel.log import Log
 from madam.parallel.team import Team, own_team
@@ -40,6 +41,8 @@ class Result:
     residuals: list[float]  # r·r / r₀·r₀ after each step of the last solve
     files: list[Path]
     summary: Path | None
+    noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # with estimate_noise or file_noise_apply
+    realisations: dict[int, np.ndarray] = field(default_factory=dict)  # destriped maps by number; empty unless kept
 
 
 def _result(record: Record, summary: Path | None) -> Result:
@@ -47,7 +50,8 @@ def _result(record: Record, summary: Path | None) -> Result:
     hits = None if hits is None else hits[0].astype(np.int64)
     residuals = record.solves[-1]["residuals"] if record.solves else []
     files = [Path(each["path"]) for each in record.files]
-    return Result(destriped, binned, hits, covariance, record.baselines, record.converged, residuals, files, summary)
+    solved = record.baselines, record.converged, residuals
+    return Result(destriped, binned, hits, covariance, *solved, files, summary, record.noise, record.realisations)
 
 
 def run(
@@ -55,12 +59,12 @@ def run(
 ) -> Result:
     """Do what `madam parameters` does, on all ranks of `comm` (by default COMM_WORLD).
 
-    Keywords override the file's keys, or stand in for the file. `keep` may name "maps" and
-    "baselines", which are then returned as well. Bad input raises `InputError`.
+    Keywords override the file's keys, or stand in for the file. `keep` may name "maps", "baselines"
+    and "realisations", which are then returned as well. Bad input raises `InputError`.
     """
     keep = [keep] if isinstance(keep, str) else keep
-    if not set(keep) <= {"maps", "baselines"}:
-        raise InputError(f"keep = {keep!r}: it may name 'maps' and 'baselines'.")
+    if not set(keep) <= {"maps", "baselines", "realisations"}:
+        raise InputError(f"keep = {keep!r}: it may name 'maps', 'baselines' and 'realisations'.")
     with own_team(launch.world() if comm is None else comm) as team:
         overrides = load.from_mapping(settings, "madam.run")
         resolved = team.on_root(
@@ -122,7 +126,7 @@ def make_maps(
         peers = team.split(tuple(each.name for each in timelines.detectors))
         timelines = replace(timelines, first_sample=int(peers.sum_before(timelines.period_edges[-1:].copy())[0]))
         resolved, log = as_checkpointed(resolved, team), Log(resolved.info, team.rank == 0)
-        outputs = Outputs(resolved, [*_MAPS, "baselines"])
+        outputs = Outputs(resolved, [*_MAPS, "baselines", "realisations"])
         return _result(*Pipeline(timelines, outputs, resolved, team, log).run(timelines, outputs, log))
 
 

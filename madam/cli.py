@@ -17,7 +17,7 @@ from madam.parallel import launch
 from madam.parallel.lone_failure import failed_alone
 from madam.version import VERSION
 
-COMMANDS = ("run", "check", "report", "simulate")
+COMMANDS = ("run", "check", "noise", "report", "simulate")
 EPILOG = """`madam PARAMETERS` is short for `madam run PARAMETERS`. In parallel: mpirun -n 4 madam params.par
 
 exit codes: 0 done, 1 internal error, 2 bad input, 3 no convergence, 4 interrupted, 5 output failed"""
@@ -45,7 +45,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="make the maps that a parameter file asks for")
     check = commands.add_parser("check", help="report every problem with the input, its size, and the memory needed")
-    for command in (run, check):
+    noise = commands.add_parser("noise", help="estimate each detector's noise from the data, and map nothing")
+    for command in (run, check, noise):
         command.add_argument(
             "parameters", type=Path, help="a parameter file, its YAML form, or an earlier run's summary"
         )
@@ -61,7 +62,12 @@ def _parser() -> argparse.ArgumentParser:
     kind = simulate.add_mutually_exclusive_group()
     kind.add_argument("--satellite", action="store_true", help="write attitude quaternions instead of detector angles")
     kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
-    for command, example in ((run, "nside_map=256"), (check, "nside_map=256"), (simulate, "scale=8")):
+    for command, example in (
+        (run, "nside_map=256"),
+        (check, "nside_map=256"),
+        (noise, "noise_periods=24"),
+        (simulate, "scale=8"),
+    ):
         command.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help=f"override a setting, as in --set {example}"
         )

@@ -1,14 +1,18 @@
 """What the `madam` command's parallel subcommands do."""
 
 import argparse
+import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from madam.check.covariance import covariance_bytes, require_room
 from madam.check.memory import MemoryModel
 from madam.check.run import check_run, describe_size, problems_without_data
 from madam.check.understood import understood
 from madam.config import load
-from madam.config.keys import Settings
+from madam.config.keys import KEYS, Settings
 from madam.errors import InputError, NotConverged, Problems
 from madam.formats.opening import open_timelines
 from madam.parallel import resources
@@ -21,12 +25,15 @@ from madam.solve.work_folder import as_checkpointed
 from madam.timelines.timelines import Timelines
 
 SMALL_SURVEY = {"scale": "16", "period_seconds": "240"}
+OUTPUT_KEYS = [
+    name for name, key in KEYS.items() if key.group.startswith("Outputs") and name not in ("path_output", "file_root")
+]
 
 
 def _open_checked(outputs: Outputs, settings: Settings, team: Team) -> Timelines:
     """If the data have faults, the same message names those of the outputs and the mask too."""
     problems = Problems()
-    if not outputs.kinds and not settings.write_tod:
+    if not outputs.kinds and not outputs.named() and not settings.write_tod:
         problems.add("The settings name no output. Add a line such as file_map = map.fits.")
     with problems.collect():
         timelines = open_timelines(team, settings)
@@ -37,9 +44,9 @@ def _open_checked(outputs: Outputs, settings: Settings, team: Team) -> Timelines
     raise AssertionError("unreachable")
 
 
-def _settings(options: argparse.Namespace, team: Team) -> Settings:
-    overrides = load.from_assignments(options.set)
-    return team.on_root(lambda: load.load("command", load.from_file(options.parameters), overrides))
+def _settings(options: argparse.Namespace, team: Team, **forced: object) -> Settings:
+    overrides = load.from_assignments(options.set), load.from_mapping(forced, f"madam {options.command}")
+    return team.on_root(lambda: load.load("command", load.from_file(options.parameters), *overrides))
 
 
 def map_files(settings: Settings, team: Team, keep: Sequence[str] = ()) -> tuple[Record, Path | None]:
@@ -54,6 +61,18 @@ def run(options: argparse.Namespace, team: Team) -> None:
     record, _ = map_files(_settings(options, team), team)
     if not record.converged:
         raise NotConverged("CG did not converge. The outputs were written, with CONVERGD = F in their headers.")
+
+
+def noise(options: argparse.Namespace, team: Team) -> None:
+    """The other outputs only give the noise file its name. Their checkpoints and summary are left alone."""
+    given = _settings(options, team, estimate_noise=True, file_noise_apply="")
+    target = Outputs(given).noise_target()
+    only_noise: dict[str, Any] = {key: type(getattr(given, key))() for key in OUTPUT_KEYS}
+    only_noise["file_noise"] = "!" * target.overwrite + os.path.abspath(target.path)
+    settings = replace(given, **only_noise, checkpoint=False, noloops_time=1, ksecond=False)
+    outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
+    timelines = _open_checked(outputs, settings, team)
+    Pipeline(timelines, outputs, settings, team, log).report_noise(timelines, outputs, log)
 
 
 def check(options: argparse.Namespace, team: Team) -> None:
@@ -71,7 +90,13 @@ def check(options: argparse.Namespace, team: Team) -> None:
     if least < 0.99 * most:
         how = "with recompute_pointing = always, or between" if memory.wanted_batch == 1 else "at the least,"
         lines.append(f"  or {size(least)} per rank {how} with memory_limit")
+    if settings.file_covmat:
+        needed, on_disk = covariance_bytes(plan, timelines.nnz, ranks, settings)
+        lines.append(f"file_covmat: about {size(needed + share.held)} on one rank, and {size(on_disk)} of files")
     log.say("\n".join(lines), level=0)
+    if settings.file_covmat:
+        room = (settings.memory_limit or share.memory * team.size) - share.held
+        team.on_root(lambda: require_room(plan, timelines.nnz, ranks, room, outputs))
     if settings.memory_limit and least > settings.memory_limit:
         raise InputError(
             f"That is above memory_limit = {size(settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."

@@ -125,7 +125,7 @@ def destripe_with_cache(
             )
     with abort_at_exit_if_alone(cache.team.comm):
         timelines = assemble(CallDataset(cache.description, arrays, settings.nside_map), settings)
-        cache.pipeline.run(timelines, Outputs(settings), Log(settings.info, cache.team.rank == 0))
+        cache.pipeline.run(timelines, Outputs(settings), Log(settings.info, cache.team.rank == 0), covariance=False)
 
 
 def clear_caches() -> None:

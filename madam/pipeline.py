@@ -1,9 +1,11 @@
 """The paper's procedure: check, read once, solve for the baselines, bin, write. Every function is collective."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from madam.check.run import CheckedRun, check_run
+from madam.check.run import CheckedRun, check_run, noise_warnings
 from madam.config.keys import Settings
 from madam.maps.delivery import deliver
 from madam.maps.solution import Solution
@@ -18,8 +20,11 @@ from madam.solve.done_marks import DoneMarks, already_written
 from madam.solve.split_mode import destripe_in_stages
 from madam.solve.stored import stored_amplitudes
 from madam.solve.work_folder import clear_work_folder
+from madam.timelines.noise import NoiseDraws
+from madam.timelines.plan import make_plan
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
+from madam.uncertainty import estimation
 
 
 class Pipeline:
@@ -29,7 +34,28 @@ class Pipeline:
         share = resources.share_of_node(team)
         self._settings, self._team = settings, team.with_threads(resources.thread_count(settings.nthreads, share))
         self._checked: CheckedRun = check_run(timelines, outputs, share, settings, self._team, log)
+        self._noise = Record()
+        if not settings.uses_stated_noise:
+            self._take_noise(timelines, outputs, share, log)
         self._destriper = Destriper(self._checked, settings, self._team)
+
+    def _take_noise(self, timelines: Timelines, outputs: Outputs, share: resources.Share, log: Log) -> None:
+        settings, team, old = self._settings, self._team, self._checked.plan
+        self._noise = estimation.find_noise(timelines, self._checked, outputs, share, team, log)
+        timelines = self._with_noise(timelines)
+        for warning in noise_warnings(timelines, settings, team):
+            log.warn(warning)
+        plan = make_plan(timelines, old.layout.grid.period_edges, old.length, old.basis, settings, team, log)
+        self._checked = replace(self._checked, plan=plan)
+
+    def _with_noise(self, timelines: Timelines) -> Timelines:
+        """With the estimated noise in place of the stated one, and with draws of it."""
+        layout = self._checked.plan.layout
+        if self._noise.noise:
+            timelines = estimation.with_estimates(timelines, self._noise.noise, layout.origin)
+        if self._settings.draws:
+            timelines = replace(timelines, draws=NoiseDraws(timelines, layout, self._settings.noise_seed).draw)
+        return timelines
 
     def _find_baselines(
         self, waiting: Sequence[Variant], timelines: Timelines, outputs: Outputs, log: Log
@@ -48,8 +74,8 @@ class Pipeline:
         reader = Reader(own, checked.plan, checked.mask, settings, team, variant.subchunk)
         return [Solution(variant, own, reader, amplitudes, record)]
 
-    def run(self, timelines: Timelines, outputs: Outputs, log: Log) -> tuple[Record, Path | None]:
-        """Each part of the periods and each realisation in turn. Returns their record, and the summary's path."""
+    def _map_variants(self, timelines: Timelines, outputs: Outputs, log: Log) -> Record:
+        """Each part of the periods and each realisation in turn."""
         settings, team, record, each_variant = outputs.settings, self._team, Record(), variants(self._settings)
         marks = DoneMarks(timelines.description, outputs.work_folder(), settings, team, of_maps=True)
         done = [
@@ -61,15 +87,38 @@ class Pipeline:
             if made is None:
                 if variant.label:
                     log.say(variant.label.capitalize())
-                waiting = [each for each, old in zip(each_variant[number:], done[number:], strict=True) if old is None]
+                later = (each_variant[k] for k in range(number, len(done)) if done[k] is None)
+                waiting = list(itertools.islice(later, self._checked.batch_size))
                 solution, *solved = solved or self._find_baselines(waiting, timelines, outputs, log)
                 same_pointing = solution.reuses_equation or (number > 0 and variant.realisation is not None)
                 made = deliver(solution, record if same_pointing else None, outputs, settings, team, log)
                 del solution
-                if len(each_variant) > 1:
+                if len(each_variant) > 1 or settings.file_covmat:
                     marks.mark(variant.label, made)
             record += made
+        return record
+
+    def _finish(self, record: Record, timelines: Timelines, outputs: Outputs, log: Log) -> tuple[Record, Path | None]:
+        settings, team, record = outputs.settings, self._team, record + self._noise
         summary = write_summary(record, timelines, self._checked.plan, outputs, settings, team, log)
         if settings.checkpoint or settings.in_stages:
             team.on_root(lambda: clear_work_folder(outputs.work_folder()))
         return record, summary
+
+    def run(
+        self, timelines: Timelines, outputs: Outputs, log: Log, covariance: bool = True
+    ) -> tuple[Record, Path | None]:
+        """Returns the record, and the summary's path."""
+        timelines = self._with_noise(timelines)
+        record = self._map_variants(timelines, outputs, log)
+        if covariance and self._settings.file_covmat:
+            from madam.uncertainty.covariance import write_covariance  # scipy's linear algebra is slow to import
+
+            if not self._settings.mcmode:
+                self._destriper.release()
+            record += write_covariance(timelines, self._checked, outputs, self._team, log)
+        return self._finish(record, timelines, outputs, log)
+
+    def report_noise(self, timelines: Timelines, outputs: Outputs, log: Log) -> None:
+        """End the run with the estimate, and map nothing."""
+        self._finish(Record(), timelines, outputs, log)

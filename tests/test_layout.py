@@ -7,7 +7,7 @@ import madam
 
 ORDER = [
     *("version", "limits", "errors", "kernels", "parallel", "config", "pointing", "noise", "simulate", "destripe"),
-    *("timelines", "formats", "products", "maps", "check", "solve", "pipeline"),
+    *("timelines", "formats", "products", "maps", "check", "solve", "uncertainty", "pipeline"),
     *("commands", "api", "libmadam", "analysis", "report", "cli", "__main__"),
 ]
 

@@ -147,7 +147,7 @@ class MemoryModel:
         vectors = 3.5 if is_accelerated(self._plan, settings) else 4
         of_signal = vectors * vector + owned * 8 * nnz * (1 + (batch > 1 or stored < 1))
         phases.append(kept + batch * of_signal + threads * local * (local_map + lanes))
-        if settings.mcmode or len(settings.realisation) > 1:
+        if settings.mcmode or settings.signal_count > 1:
             phases[0] += kept + (batch - 1) * (vector + owned * 16 * nnz)
             phases.append(kept + batch * (vector + threads * local * local_map))
         return fixed + max(phases)
@@ -156,7 +156,7 @@ class MemoryModel:
     def wanted_batch(self) -> int:
         """The realisations to solve at once, if there is room."""
         batches = self._need_baselines and is_accelerated(self._plan, self._settings)
-        return max(min(len(self._settings.realisation), LANES), 1) if batches else 1
+        return max(min(self._settings.signal_count, LANES), 1) if batches else 1
 
     def estimate(self, held: int, ranks: int) -> tuple[float, float]:
         """One rank's peak in bytes: with room to spare, and with one realisation at a time and the least pointing.

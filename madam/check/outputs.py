@@ -1,13 +1,13 @@
 """Can every output be written, without replacing an input or another output?"""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from madam.config.keys import Settings, named_files
 from madam.errors import Problems
 from madam.products.files import check_writable, starts_with
-from madam.products.outputs import Outputs, Variant
+from madam.products.outputs import Outputs
 
 
 def _replaces_input(path: Path, kind: str, inputs: Iterable[str | Path], settings: Settings) -> bool:
@@ -16,12 +16,17 @@ def _replaces_input(path: Path, kind: str, inputs: Iterable[str | Path], setting
     return path.exists() and any(os.path.exists(each) and path.samefile(each) for each in inputs if each is not guess)
 
 
-def check_outputs(outputs: Outputs, settings: Settings, problems: Problems, data_files: Iterable[str] = ()) -> None:
+def check_outputs(
+    outputs: Outputs,
+    settings: Settings,
+    problems: Problems,
+    data_files: Iterable[str] = (),
+    detectors: Sequence[str] = (),
+) -> None:
     """On one rank; needs no data."""
     paths: dict[Path, str] = {}
     inputs: list[str | Path] = [*data_files, *named_files(settings).values()]
-    for kind in outputs.written:
-        target = outputs.target(kind, Variant(), "detector" if kind == "leakage" else "")
+    for kind, target in outputs.named(detectors):
         if paths.setdefault(target.path, kind) != kind:
             problems.add(f"The {paths[target.path]} and {kind} outputs are both called {target.path}. Rename one.")
         if target.overwrite and _replaces_input(target.path, kind, inputs, settings):
@@ -30,7 +35,7 @@ def check_outputs(outputs: Outputs, settings: Settings, problems: Problems, data
             problems.add(
                 f"The {kind} output {target.path} would not be compressed. Name it .fits, and gzip it afterwards."
             )
-    others = [outputs.summary(None).path] if outputs.written or settings.write_tod or settings.file_summary else []
+    others = [outputs.summary(None).path] if paths or settings.write_tod or settings.file_summary else []
     if others and others[0] in paths:
         problems.add(f"file_summary and the {paths[others[0]]} output are both called {others[0]}. Rename one.")
     if others and others[0].is_file() and not starts_with(others[0], b"madam_summary:"):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from madam.check.covariance import require_room
 from madam.check.memory import MemoryModel
 from madam.check.outputs import check_outputs
 from madam.config.keys import Settings
@@ -16,7 +17,7 @@ from madam.formats.mask import read_mask
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
-from madam.products import baseline_file, tod_files
+from madam.products import baseline_file, noise_file, tod_files
 from madam.products.outputs import Outputs
 from madam.products.timeline_outputs import tod_inputs
 from madam.timelines.mask import SkyMask
@@ -40,7 +41,7 @@ def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
     problems = Problems()
     check_outputs(outputs, settings, problems)
     with problems.collect():
-        if settings.file_inmask and settings.kfirst:
+        if settings.file_inmask and (settings.kfirst or settings.estimate_noise):
             read_mask(settings.file_inmask, "", lambda _: None)
     return problems.messages
 
@@ -60,6 +61,15 @@ def _warnings(timelines: Timelines, outputs: Outputs, settings: Settings, team: 
     unseen_gaps = timelines.shared and timelines.breaks and not timelines.has_time_stamps
     if settings.bin_subsets and unseen_gaps and any(each.spans for each in settings.survey):
         yield "The files have gaps in time. survey counts samples over fsample, as if there were none."
+    if settings.uses_stated_noise:
+        yield from noise_warnings(timelines, settings, team)
+
+
+def noise_warnings(timelines: Timelines, settings: Settings, team: Team) -> Iterator[str]:
+    """Collective."""
+    models = (noise for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf)
+    if settings.draws and team.max(int(any(each.spectrum is None for each in models))):
+        yield "Where a detector has no fknee and slope, its noise realisations are white. Give them, or estimate_noise."
     sigmas = [noise.sigma for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf]
     if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
         yield (
@@ -78,7 +88,7 @@ def _unknown_members(names: set[str], settings: Settings) -> Iterator[str]:
 def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: Settings, log: Log) -> SkyMask | None:
     """On one rank. Returns the mask, which it has to read."""
     problems, mask = Problems(), None
-    check_outputs(outputs, settings, problems, timelines.description.files)
+    check_outputs(outputs, settings, problems, timelines.description.files, plan.layout.all_names)
     with problems.collect():
         if settings.write_tod:
             tod_files.check_names(tod_inputs(timelines))
@@ -90,8 +100,11 @@ def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: S
                 any_length = path is settings.file_base_guess
                 baseline_file.open_file(path).require(plan.layout, plan.length, plan.basis, any_length)
     with problems.collect():
-        if settings.file_inmask and settings.kfirst:
+        if settings.file_inmask and (settings.kfirst or settings.estimate_noise):
             mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn)
+    with problems.collect():
+        if settings.file_noise_apply:
+            noise_file.read_estimates(settings.file_noise_apply, plan.layout.all_names, timelines.fsample)
     problems.raise_any()
     return mask
 
@@ -131,6 +144,9 @@ def check_run(
             raise InputError("There are no samples to map. Check the input.")
         log.say(f"  {describe_size(timelines, plan, settings)}")
         budget, batch_size = np.inf, 1
+        if share and settings.file_covmat:
+            room = (settings.memory_limit or share.memory) - share.held
+            team.on_root(lambda: require_room(plan, timelines.nnz, team.size, room, outputs))
         if share:
             memory = MemoryModel(timelines, plan, outputs.need_baselines, team.workers.count, settings)
             budget = memory.pointing_budget(share, team)

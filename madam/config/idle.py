@@ -5,7 +5,7 @@ from madam.config.keys import KEYS, Settings
 # Pipelines set these numbers whatever the run does, so they get a note. The other keys ask for something, and warn.
 _NUMBERS = {
     "base_first", "base_second", "basis_func", "basis_order", "cglimit", "checkpoint_interval", "force_pol",
-    "iter_max", "iter_min", "nside_cross", "pixlim_cross", "pixmode_cross", "prior_ends", "prior_span",
+    "iter_max", "iter_min", "noise_seed", "nside_cross", "pixlim_cross", "pixmode_cross", "prior_ends", "prior_span",
     "radiometers", "time_unit",
 }  # fmt: skip
 _OF_PIXELS = ("allow_decoupling", "incomplete_matrices")  # in the destriping group, and they apply to the map too
@@ -32,7 +32,18 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
     solving = [name for name in solving if name not in ("kfirst", *_OF_PIXELS)]
     drops_baselines = s.good_baseline_fraction > 0 and not s.kfilter  # which the mask then takes part in
     with_stored = [name for name in solving if name not in _OF_STORED and name not in ("kfilter", "file_spectrum")]
+    of_prior = ["prior_ends"] + ["file_spectrum"] * (not s.draws) + ["prior_span"] * (not s.estimate_noise)
+    # The noise keys use these too.
+    kept = {"file_inmask", "prior_span"} if s.estimate_noise else set()
+    solving = [name for name in solving if name not in kept | ({"file_spectrum"} if s.draws else set())]
     return [
+        (
+            not s.uses_stated_noise,
+            "with estimate_noise or file_noise_apply",
+            ["file_spectrum", "noise_weights_from_psd", "radiometers"],
+        ),
+        (not s.estimate_noise, "without estimate_noise = T", ["noise_periods", "file_noise"]),
+        (not s.draws, "without noise_realisations", ["noise_seed", "noise_first_realisation"]),
         (
             not s.kfirst,
             "without destriping (kfirst = F)",
@@ -40,7 +51,7 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
         ),
         (bool(s.file_base_apply), "with file_base_apply", with_stored + ["file_inmask"] * (not drops_baselines)),
         (s.kfilter, "with the prior", ["good_baseline_fraction", "diagfilter"]),
-        (not s.kfilter, "without the prior (kfilter = F)", ["file_spectrum", "prior_span", "prior_ends"]),
+        (not s.kfilter, "without the prior (kfilter = F)", of_prior),
         (not s.ksecond, "without ksecond", ["base_second"]),
         (not s.from_libmadam, "outside a libmadam call", ["noise_weights_from_psd", "radiometers", "mcmode"]),
         (bool(s.file_spectrum) and s.kfilter, "with file_spectrum", ["noise_weights_from_psd", "radiometers"]),

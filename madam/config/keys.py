@@ -42,6 +42,7 @@ LENGTH, DETECTOR_SET = ("length", values.length), ("name: detectors", values.det
 
 data = _group("Input", False)  # the data are compared by their own checksums
 selecting = _group("Selecting and weighting", True)
+noise = _group("Estimating the noise", False)  # the noise itself is compared
 destriping = _group("Destriping", True)
 stopping = _group("Convergence", False)
 mapping = _group("The map", False)
@@ -96,6 +97,12 @@ class Settings:
         FLAG,
         "In a libmadam call, the white level is the PSD at fsample/2; with F, its least value from 1 to 10 Hz.",
     )
+
+    estimate_noise: bool = noise(
+        False, FLAG, "Find each detector's sigma, fknee and slope from the data, and use them instead of those stated."
+    )
+    noise_periods: int = noise(0, _whole(0), "Estimate for each group of this many periods; 0 is once for all.")
+    file_noise_apply: Path | None = noise(None, FILE, "Take the detectors' noise from this `file_noise`.")
 
     kfirst: bool = destriping(True, FLAG, "Destripe. With F the TOD is only binned.")
     base_first: Length = destriping(
@@ -155,8 +162,8 @@ class Settings:
     accelerate: str = stopping(
         "auto",
         _one_of("auto", "always", "never"),
-        "Start CG from a guess, and take its steps in single precision; auto: from 4 million samples on. "
-        "The residual that ends it is made in double precision.",
+        "Start CG from a guess, and take its steps in single precision; auto: from 4 million samples on, "
+        "in all realisations together. The residual that ends it is made in double precision.",
     )
     file_base_guess: Path | None = stopping(
         None, FILE, "Start from the baselines in this `file_base`. Constant baselines may have another length."
@@ -200,6 +207,13 @@ class Settings:
         "The components, with commas, of Monte Carlo realisation N. `tod_N` components are added to each.",
         "numbered",
     )
+    noise_realisations: int = subsets(
+        0, _whole(0, 10**6), "Also map this many draws of the detectors' noise, with the data's pointing and flags."
+    )
+    noise_first_realisation: int = subsets(
+        1, _whole(1, 10**9), "The number of the first draw. Above 1, the data themselves are not mapped."
+    )
+    noise_seed: int = subsets(0, _whole(0), "Of those draws.")
     mcmode: bool = subsets(
         False, FLAG, "In a libmadam call, keep the pointing and the prior for `destripe_with_cache`."
     )
@@ -220,6 +234,12 @@ class Settings:
     file_mask: str = output("", OUTPUT, "The solved pixels, and the value of the `pixmode_map` criterion.")
     file_leakmatrix: str = output("", OUTPUT, "Leakage matrices, one file per detector.")
     file_base: str = output("", OUTPUT, "The baselines.")
+    file_noise: str = output(
+        "", OUTPUT, "What `estimate_noise` found, and the measured spectra.", default_text="after the first output"
+    )
+    file_covmat: str = output(
+        "", OUTPUT, "The start of the names of the pixel-pixel noise covariance and its inverses, at `nside_map`."
+    )
     file_summary: str = output(
         "", OUTPUT, "The YAML summary; always overwritten.", default_text="after the first output"
     )
@@ -281,6 +301,29 @@ class Settings:
         """Split-mode, or a second destriping."""
         return not self.file_base_apply and (self.noloops_time > 1 or self.ksecond)
 
+    @property
+    def draws(self) -> range:
+        """The numbers of the noise realisations."""
+        return range(self.noise_first_realisation, self.noise_first_realisation + self.noise_realisations)
+
+    @property
+    def maps_data(self) -> bool:
+        """Is there a map that is no realisation? Jobs that share out the draws leave it to the first."""
+        return not self.realisation and (not self.draws or self.draws[0] == 1)
+
+    @property
+    def signal_count(self) -> int:
+        """Of those that share the pointing."""
+        return self.maps_data + len(self.realisation) + len(self.draws)
+
+    @property
+    def uses_stated_noise(self) -> bool:
+        return not self.estimate_noise and not self.file_noise_apply
+
+    @property
+    def uses_stated_spectra(self) -> bool:
+        return self.uses_stated_noise and (self.kfilter or self.noise_realisations > 0)
+
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings) if each.metadata}
 ALIASES = {"nshort": "base_first", "realization": "realisation", "detectors": "detector", "file_wcov": "file_cov"}
@@ -302,7 +345,6 @@ NO_EFFECT = {
 }  # fmt: skip
 
 REFUSED = {
-    "file_covmat": "the full pixel-pixel noise covariance is not implemented; `file_cov` gives its white-noise part",
     "binary_output": "only FITS output is implemented",
 }
 

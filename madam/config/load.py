@@ -200,7 +200,7 @@ class _Collector:
         if name in _WITHOUT_EFFECT:
             self.without_effect[name] = None
         elif name in REFUSED:
-            if not unset and (name != "binary_output" or parsed(values.logical, entry.value, entry.where, name)):
+            if not unset and parsed(values.logical, entry.value, entry.where, name):
                 raise InputError(f"{entry.where}: {name} is refused: {REFUSED[name]}. Remove the key.")
         elif "." in name:
             section, _, inner = name.partition(".")

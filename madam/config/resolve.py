@@ -50,6 +50,7 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     if library:
         given.setdefault("prior_span", "period")
         given.setdefault("fsample", 1.0)
+        given.setdefault("kfilter", "file_covmat" in given)
         # libmadam parses these and does not use them; a call that passes them expects all of its data.
         ignored = [key for key in ("time_unit", "detector") if given.pop(key, None)]
         without_effect = [*without_effect, *ignored]
@@ -90,9 +91,14 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
         )
     if s.isubchunk > s.nsubchunk > 0:
         refuse("isubchunk", f"isubchunk = {s.isubchunk} is above nsubchunk = {s.nsubchunk}. Lower it.")
-    if s.nsubchunk and (s.mcmode or s.realisation):
+    monte_carlo = s.mcmode or s.realisation or s.noise_realisations
+    if s.noise_realisations and (s.mcmode or s.realisation):
+        refuse("noise_realisations", "noise_realisations cannot be combined with realisation_N or mcmode. Keep one.")
+    if s.estimate_noise and s.file_noise_apply:
+        refuse("file_noise_apply", "estimate_noise and file_noise_apply each give the noise. Keep one.")
+    if s.nsubchunk and monte_carlo:
         refuse("nsubchunk", "nsubchunk cannot be combined with Monte Carlo mode. Run them separately.")
-    if twice and (s.nsubchunk or s.realisation or s.mcmode):
+    if twice and (s.nsubchunk or monte_carlo):
         refuse(
             "noloops_time",
             "split-mode and ksecond cannot be combined with nsubchunk or Monte Carlo mode. Run them separately.",
@@ -102,7 +108,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
             "file_base_guess",
             "file_base_guess cannot be combined with split-mode, ksecond or file_base_apply. Remove one.",
         )
-    if s.file_base_apply and (s.nsubchunk or s.realisation or s.mcmode):
+    if s.file_base_apply and (s.nsubchunk or monte_carlo):
         refuse(
             "file_base_apply", "stored baselines belong to one full data set. Remove nsubchunk and Monte Carlo keys."
         )

@@ -110,9 +110,10 @@ def detectors_from_arrays(
             warn("skipped", f"Detector {name!r} has weight 0, and is left out.")
     used = [name for name, weight in zip(names, weights, strict=True) if weight]
     from_file = tables = None
-    if settings.kfilter and settings.file_spectrum:
+    from_psd = settings.noise_weights_from_psd and settings.uses_stated_noise
+    if settings.uses_stated_spectra and settings.file_spectrum:
         from_file = read_spectra(settings.file_spectrum, used, settings.fsample)
-    elif (settings.kfilter or settings.noise_weights_from_psd) and period_times.size and used:
+    elif (settings.uses_stated_spectra or from_psd) and period_times.size and used:
         tables = _Tables(settings, names, psds, warn)
     detectors = []
     for detector, (name, weight) in enumerate(zip(names, weights.tolist(), strict=True)):

@@ -33,15 +33,17 @@ def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Nois
     sigma = stated.sigma or 0.0
     if sigma == math.inf:
         return Noise(sigma)
+    if not settings.uses_stated_noise:
+        return Noise(1.0)  # until it is known
     if not 1e-100 < sigma < 1e100:
-        if settings.mode_detweight == 1 and not settings.kfilter and sigma >= 0:
+        if settings.mode_detweight == 1 and not settings.uses_stated_spectra and sigma >= 0:
             return Noise(1.0)
         raise InputError(
             f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². "
             "(litebird_sim writes 0 for a detector without net_ukrts.) "
-            "Write the white noise per sample, or set mode_detweight = 1 and kfilter = F."
+            "Write the white noise per sample, set estimate_noise = T, or set mode_detweight = 1 and kfilter = F."
         )
-    if not settings.kfilter:
+    if not settings.uses_stated_spectra or not (settings.kfilter or stated.table or stated.fknee):
         return Noise(sigma)
     if stated.table:
         return Noise(sigma, stated.table)
@@ -57,7 +59,7 @@ def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Nois
     if not (stated.slope and stated.fknee and stated.slope >= -10 and stated.fknee > 0 and (stated.fmin or 0) >= 0):
         raise InputError(
             f"{start} needs a slope between -10 and 0 and a positive fknee for the prior, or fknee = 0 if it has no "
-            "correlated noise. Write them, give file_spectrum, or set kfilter = F."
+            "correlated noise. Write them, give file_spectrum, set estimate_noise = T, or set kfilter = F."
         )
     form = LevellingSpectrum if stated.levels_off else KneeSpectrum
     return Noise(sigma, form(sigma**2 / fsample, stated.fknee, stated.slope, stated.fmin or 0.0))
@@ -66,7 +68,7 @@ def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Nois
 class NoiseModels:
     def __init__(self, names: Sequence[str], fsample: float, settings: Settings) -> None:
         self._fsample, self._settings, self._tabulated = fsample, settings, None
-        if settings.kfilter and settings.file_spectrum:
+        if settings.uses_stated_spectra and settings.file_spectrum:
             self._tabulated = read_spectra(settings.file_spectrum, names, fsample)
 
     def of(self, stated: StatedNoise) -> Noise:

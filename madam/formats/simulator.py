@@ -67,7 +67,7 @@ def open_dataset(team: Team, settings: Settings) -> SimulatedDataset:
         raise InputError(f"fsample = {settings.fsample:g} differs from the simulator's {survey.fsample:g}. Remove it.")
     simulator = Simulator(survey)
     noise = dict.fromkeys(names, Noise(survey.sigma, simulator.spectrum))
-    if settings.kfilter and (path := settings.file_spectrum):
+    if settings.uses_stated_spectra and (path := settings.file_spectrum):
         noise = team.on_root(lambda: read_spectra(path, names, survey.fsample))
     return SimulatedDataset(simulator, noise, settings)
 

@@ -31,7 +31,7 @@ def deliver(
             unit = "BUNIT", unit_of(timelines, settings) or "unknown", ""
             path = write_baselines(amplitudes, plan, outputs.target("baselines", variant), [unit, *cards], team)
             record += wrote("baselines", variant.label, path, log)
-    if settings.write_tod and not variant.subchunk:
+    if settings.write_tod and not variant.label:
         with log.phase("writing the destriped TOD"):
             record += write_tod(timelines, solution.reader, amplitudes, cards, settings, team, log)
     return record

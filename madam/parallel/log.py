@@ -40,6 +40,13 @@ class Log:
         self.start, self.starting_cpu = time.perf_counter(), time.process_time()
         self.times: dict[str, float] = {}
         self.warnings: list[str] = []
+        self._aside = ""
+
+    def aside(self, title: str) -> "Log":
+        """For a step that is a run of its own. It shows its progress alone."""
+        log = Log(self.level, self._speaks)
+        log._aside = f"{title}, "
+        return log
 
     def _clear(self) -> None:
         if self._on_progress_line:
@@ -47,12 +54,12 @@ class Log:
             self._on_progress_line = False
 
     def say(self, text: str, level: int = 1) -> None:
-        if self._speaks and self.level >= level:
+        if self._speaks and self.level >= level and not self._aside:
             self._clear()
             _write(sys.stdout, text + "\n")
 
     def warn(self, text: str) -> None:
-        if text in self.warnings:
+        if text in self.warnings or self._aside:
             return
         self.warnings.append(text)
         if self._speaks:
@@ -84,6 +91,6 @@ class Log:
                 return
             remaining = (now - since) * (1 - done) / (done - before)
         self._shown = now
-        text = f"  {self._phase}: {done:.0%}, about {duration(max(remaining, 0.1))} left"
+        text = f"  {self._aside}{self._phase}: {done:.0%}, about {duration(max(remaining, 0.1))} left"
         _write(sys.stdout, f"\r{text}\033[K" if self._terminal else text + "\n")
         self._on_progress_line = self._terminal

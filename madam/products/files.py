@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -117,12 +117,12 @@ def new_file(team: Team, target: Target, published: list[Path] | None = None) ->
         published.append(path)
 
 
-def write_whole(target: Target, content: bytes) -> Path:
+def write_whole(target: Target, content: bytes | Iterable[bytes | np.ndarray]) -> Path:
     """On one rank alone."""
     file = NewFile(target)
     try:
-        with writing(target.path):
-            file.partial.write_bytes(content)
+        with writing(target.path), open(file.partial, "wb") as stream:
+            stream.writelines([content] if isinstance(content, bytes) else content)  # type: ignore[arg-type]
         return file.publish()
     finally:
         file.discard()

@@ -54,8 +54,8 @@ def _extension(kind: str, bitpix: int, width: int, rows: int) -> list[Card]:
     return [(key, value, "") for key, value in [("XTENSION", kind), *sizes]]
 
 
-def image(name: str, rows: int, width: int) -> bytes:
-    return header([*_extension("IMAGE", -64, width, rows), ("EXTNAME", name, "")])
+def image(name: str, rows: int, width: int, cards: Iterable[Card] = ()) -> bytes:
+    return header([*_extension("IMAGE", -64, width, rows), ("EXTNAME", name, ""), *cards])
 
 
 def table(name: str, row: np.dtype, rows: int, units: Sequence[str] = (), cards: Iterable[Card] = ()) -> bytes:

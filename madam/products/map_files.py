@@ -107,6 +107,9 @@ def deliver_map(
     record, kind, label = Record(), product.kind, product.variant.label
     if kind in outputs.kept and not label:
         record += Record(arrays={kind: _whole(product.sky, team)})
+    number, is_subset = product.variant.realisation, product.variant.detset or product.variant.survey
+    if kind == "destriped" and "realisations" in outputs.kept and number is not None and not is_subset:
+        record += Record(realisations={number: _whole(product.sky, team)})
     if kind in outputs.written:
         target, published = outputs.target(kind, product.variant, product.of_detector), list[Path]()
         columns, cards = _columns(product, unit, settings.mode_detweight != 1, team), [*_cards(product), *provenance]

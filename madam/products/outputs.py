@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from madam.config.keys import Settings
 from madam.products.files import Target
@@ -40,9 +41,10 @@ class Variant:
 
 
 def variants(settings: Settings) -> list[Variant]:
-    """Those that are destriped one after another: the parts of each period, then all the data or each realisation."""
+    """Those that are destriped in turn: the parts of each period, all the data, and each realisation."""
     subchunks = [Variant(subchunk=number) for number in range(settings.isubchunk + 1, settings.nsubchunk + 1)]
-    return subchunks + ([Variant(realisation=number) for number, _ in settings.realisation] or [Variant()])
+    numbers = [*(number for number, _ in settings.realisation), *settings.draws]
+    return subchunks + [Variant()] * settings.maps_data + [Variant(realisation=number) for number in numbers]
 
 
 class Outputs:
@@ -54,7 +56,9 @@ class Outputs:
             for kind, (name, switch, _) in KINDS.items()
             if getattr(settings, name) or (switch and getattr(settings, switch))
         ]
-        self.kinds = self.kept | set(self.written)
+        self.kinds = self.kept | set(self.written) | ({"destriped"} if "realisations" in self.kept else set())
+        named = self.written or settings.write_tod or settings.file_covmat or settings.file_noise
+        self.writes_noise = settings.estimate_noise and bool(named)
         self.need_baselines = settings.kfirst and (settings.write_tod or bool(self.kinds & _DESTRIPED))
         sets = (*settings.detset, *settings.detset_nopol)
         self._all_detectors = next((each.name for each in sets if not each.detectors), "")
@@ -88,19 +92,45 @@ class Outputs:
             ]
         return self._target("_".join(filter(None, words)) + suffix)
 
-    def _first(self) -> Path:
+    def covariance_target(self, part: Literal["detector", "sum", "inverse"], detector: str = "") -> Target:
+        stem = self.settings.file_covmat
+        if part == "detector":
+            return self._target(f"{stem}_{detector.replace('/', '-')}_inv_bin.dat")
+        return self._target(stem.removesuffix(".fits") + ("_inv.fits" if part == "sum" else ".fits"))
+
+    def _first(self) -> Target:
+        if self.written:
+            return self.target(self.written[0], Variant())
         return (
-            self.target(self.written[0], Variant()).path
-            if self.written
-            else self._target(self.settings.file_root + ".fits").path
+            self.covariance_target("inverse")
+            if self.settings.file_covmat
+            else self._target(self.settings.file_root + ".fits")
         )
+
+    def noise_target(self) -> Target:
+        if self.settings.file_noise:
+            return self._target(self.settings.file_noise)
+        first = self._first()
+        return Target(first.path.with_name(f"{first.path.stem}_noise.fits"), first.overwrite)
+
+    def named(self, detectors: Sequence[str] = ()) -> list[tuple[str, Target]]:
+        """The kinds and targets of all the data's outputs."""
+        found = [(kind, self.target(kind, Variant(), "detector" if kind == "leakage" else "")) for kind in self.written]
+        found += [("noise", self.noise_target())] * self.writes_noise
+        if self.settings.file_covmat:
+            found += [
+                ("file_covmat", self.covariance_target("inverse")),
+                ("inverse file_covmat", self.covariance_target("sum")),
+            ]
+            found += [(f"file_covmat {name!r}", self.covariance_target("detector", name)) for name in detectors]
+        return found
 
     def summary(self, first_written: Path | None) -> Target:
         """Named after the first map, and so numbered along with it."""
         if self.settings.file_summary:
             return Target(self._target(self.settings.file_summary).path, True)
-        first = first_written or self._first()
+        first = first_written or self._first().path
         return Target(first.with_name(f"{first.stem}_summary.yaml"), True)
 
     def work_folder(self) -> Path:
-        return self.settings.path_checkpoint or self._first().with_suffix(".checkpoint")
+        return self.settings.path_checkpoint or self._first().path.with_suffix(".checkpoint")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from madam.noise.fitting import NoiseEstimate
 from madam.parallel.log import Log
 
 
@@ -17,6 +18,8 @@ class Record:
     traffic: list[dict[str, int]] = field(default_factory=list)  # of each solve: the most that any rank holds or sends
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # whole maps, if kept
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
+    realisations: dict[int, np.ndarray] = field(default_factory=dict)  # their destriped maps, if kept
+    noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
 
     def __add__(self, other: "Record") -> "Record":
         pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from madam.config.keys import Settings
 from madam.config.load import SUMMARY_VERSION, as_plain
+from madam.noise.fitting import NoiseEstimate
 from madam.parallel import resources
 from madam.parallel.log import Log, duration, size
 from madam.parallel.team import Team
@@ -57,16 +58,22 @@ def resources_used(record: Record, team: Team, log: Log) -> dict[str, Any]:
 
 
 def _inputs(timelines: Timelines, plan: Plan, record: Record, settings: Settings) -> dict[str, Any]:
-    whole = next((each for each in record.maps if not each["of"]), record.maps[0])
+    whole = next((each for each in record.maps if not each["of"]), record.maps[0] if record.maps else None)
     return {
         "samples": plan.layout.all_samples,
-        "flagged_samples": plan.layout.all_samples - whole["mapped_samples"],
+        "flagged_samples": whole and plan.layout.all_samples - whole["mapped_samples"],
         "fsample": timelines.fsample,
         "unit": unit_of(timelines, settings),
         "coordinates": timelines.pointer.coordinates,
         "detectors": plan.layout.all_names,
         **timelines.description.summary,
     }
+
+
+def _plain(estimate: NoiseEstimate, of_group: bool = False) -> dict[str, Any]:
+    names = ("start",) * of_group + ("sigma", "fknee", "slope", "fmin", "good_fit")
+    groups = {"by_periods": [_plain(each, True) for each in estimate.by_periods]} if estimate.by_periods else {}
+    return {name: getattr(estimate, name) for name in names} | groups
 
 
 def write_summary(
@@ -76,7 +83,7 @@ def write_summary(
     used, path = resources_used(record, team, log), None
 
     def write() -> Path:
-        maps = [each for each in record.files if each["kind"] != "tod"]
+        maps = [each for each in record.files if each["kind"] not in ("tod", "noise" if record.maps else "")]
         first = next((each for each in maps if not each["of"]), maps[0] if maps else None)
         target = outputs.summary(Path(first["path"]) if first else None)
         content = {
@@ -88,6 +95,7 @@ def write_summary(
             "versions": _versions(),
             "inputs": _inputs(timelines, plan, record, settings),
             "outputs": [each | {"path": os.path.relpath(each["path"], target.path.parent)} for each in record.files],
+            **({"noise": {name: _plain(each) for name, each in record.noise.items()}} if record.noise else {}),
             "solves": record.solves,
             "maps": record.maps,
             "resources": used,
@@ -98,7 +106,7 @@ def write_summary(
         text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
         return write_whole(target, text.encode())
 
-    if record.maps and (record.files or settings.file_summary):
+    if (record.maps or record.noise) and (record.files or settings.file_summary):
         path = team.on_root(write)
         log.say(f"  Wrote {path}")
     phases = (f"{name} {duration(value)}" for name, value in log.times.items() if value >= 0.02 * used["seconds"])

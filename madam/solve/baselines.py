@@ -72,7 +72,9 @@ class Solved(NamedTuple):
 class Solver:
     """Of one equation, for any number of signals. Every method is collective."""
 
-    def __init__(self, equation: Equation, settings: Settings, team: Team) -> None:
+    def __init__(self, equation: Equation, settings: Settings, team: Team, rough: bool = False) -> None:
+        """With `rough`, the map may lack a little sky, if that makes its error smaller."""
+        self._may_guess = rough or settings.cglimit <= SETTLED
         self.equation, self._settings, self._team = equation, settings, team
         self._monopole = Monopole(equation, settings, team)
 
@@ -112,7 +114,7 @@ class Solver:
         levels = terms.levels(piece_sums)
         start = self._start(signal, levels, team.sum(np.einsum("i,i->", levels, piece_sums)), scales)
         space = single if single and scales.fit_single else Workspace.in_double(sums)
-        guesses = space is single and settings.cglimit <= SETTLED and (start is None or start.holds_offsets)
+        guesses = space is single and self._may_guess and (start is None or start.holds_offsets)
         if guesses:
             fixed = None if start else self._fixed_levels  # a start has the levels already
             terms.fit_within_pieces(sums, levels, space.residual, space.direction)

@@ -58,9 +58,12 @@ class Destriper:
 
     def __init__(self, checked: CheckedRun, settings: Settings, team: Team) -> None:
         self._checked, self._settings, self._team = checked, settings, team
-        self._reusable = settings.mcmode or len(settings.realisation) > 1
+        self._reusable = settings.mcmode or settings.signal_count > 1
         self._kept: Solver | None = None
         self._differing: set[int | None] = set()  # realisations that are known not to fit the kept equation
+
+    def release(self) -> None:
+        self._kept = None
 
     def _build(self, timelines: Timelines, subchunk: int, log: Log) -> tuple[Solver, SignalSums]:
         if self._kept:
@@ -111,7 +114,7 @@ class Destriper:
     def destripe(self, variants: Sequence[Variant], timelines: Timelines, folder: Path, log: Log) -> list[Solution]:
         """Collective: read and solve the first variant, and with it as many of the next as share its equation."""
         settings, team = self._settings, self._team
-        variants = variants[: 1 if variants[0].realisation is None else self._checked.batch_size]
+        variants = variants[: self._checked.batch_size]
         each_signal = [timelines.of_realisation(each.realisation, settings) for each in variants]
         solver, each_sums, reused = self._read(variants, each_signal, log)
         read = list(zip(variants, each_signal, each_sums, strict=False))

@@ -33,6 +33,7 @@ class DoneMarks:
             set() if of_maps else {"Outputs by name", "Outputs in libmadam's style"}
         )
         plain = as_plain(settings)
+        del plain["noise_realisations"], plain["noise_first_realisation"]  # a draw is the same in any range
         self._settings = {
             name: value for name, value in plain.items() if name not in KEYS or KEYS[name].group not in ignored
         }
@@ -59,7 +60,7 @@ class DoneMarks:
         notes = self._team.on_root(lambda: self._read(path)) if self._enabled else None
         if notes is None:
             return None
-        log.say(f"Skipping {label}: an earlier run finished it")
+        log.say(f"Skipping {label or 'the map'}: an earlier run finished it")
         return Record(**{name: notes[name] for name in _KEPT})
 
     def mark(self, label: str, record: Record) -> None:
@@ -82,7 +83,7 @@ def already_written(variant: Variant, outputs: Outputs, settings: Settings, team
     path = outputs.target("destriped", variant).path
     if not team.on_root(path.exists):
         return None
-    if settings.write_tod and not variant.subchunk:
+    if settings.write_tod and not variant.label:
         log.warn(f"skip_existing found {path}, so the TOD was not destriped either.")
     else:
         log.say(f"Skipping {path}, which exists")

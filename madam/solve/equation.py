@@ -1,7 +1,7 @@
 """Eq. 7 from timelines, in one pass over them. What depends on the pointing alone serves any number of signals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Equation:
     weight: float  # Σ C⁻¹ over the samples in use, on all ranks
     recomputes: bool  # pointing, on any rank
     general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
+    tiles: Tiles | None
     accelerated: bool  # see `is_accelerated`
 
     def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
@@ -269,9 +270,19 @@ def build_equation(
         weight=team.sum(baselines.normals[..., 0, 0].sum()),
         recomputes=recomputes,
         general_weights=general,
+        tiles=tiles,
         accelerated=accelerated,
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
+
+
+def with_prior_of(timelines: Timelines, equation: Equation, settings: Settings, team: Team) -> Equation:
+    """Collective: with the spectra of these timelines, whose weights must be the equation's."""
+    terms, tiled = _terms(equation.normals, timelines, equation.reader, True, equation.tiles, settings, team)
+    of_map = equation.projection, equation.pixels.inverses.triangles
+    if tiled:
+        return replace(equation, system=OnePassSystem(terms, *of_map, equation.stores, team))
+    return replace(equation, system=System(terms, *of_map, not equation.general_weights, team))
 
 
 def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Team, log: Log) -> list[SignalSums | None]:

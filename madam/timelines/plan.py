@@ -122,7 +122,7 @@ def make_plan(
 
 def is_accelerated(plan: Plan, settings: Settings) -> bool:
     """Does CG start from a guess, and take its steps in single precision?"""
-    large = plan.layout.all_samples >= WORTH_ACCELERATING
+    large = plan.layout.all_samples * settings.signal_count >= WORTH_ACCELERATING
     return plan.basis.is_constant and {"always": True, "auto": large, "never": False}[settings.accelerate]
 
 

@@ -186,6 +186,9 @@ class Reader:
 
     def with_other_signal(self, read: Sequence[Samples], timelines: Timelines, chunk: Chunk) -> list[Samples] | None:
         """What `read` gave for a chunk, with the signal of other components. None if that might flag other samples."""
+        if timelines.draw is not None:  # it has the data's flags
+            ours = {row: timelines.drawn(row, chunk.start, chunk.stop) for row in chunk.detectors}
+            return [replace(each, signals=tuple(ours[row] for row in each.chunk.detectors)) for each in read]
         if self._settings.flag_by_horn and any(self.plan.mates_of(each, chunk.first) for each in chunk.detectors):
             return None
         theirs = {row: signal for each in read for row, signal in zip(each.chunk.detectors, each.signals, strict=True)}

@@ -36,6 +36,8 @@ class Timelines:
     warnings: Sequence[str]
     first_sample: int = 0  # of this rank's own samples in all ranks'; the clock where there are no time stamps
     subtracted: Callable[[int, int, np.ndarray], np.ndarray] | None = None  # detector, start, signal -> what is left
+    draws: Callable[[int, int, int, int], np.ndarray] | None = None  # number, detector, start, stop -> noise
+    draw: int | None = None  # the one that takes the signal's place
 
     @property
     def description(self) -> Description:
@@ -74,7 +76,14 @@ class Timelines:
     def signal(self, detector: int, start: int, stop: int) -> np.ndarray:
         """float64 (n,), C-contiguous, which callers leave unchanged. NaN or ±inf flags a sample."""
         signal = joined([self._summed(*each) for each in self.observations.spans(detector, start, stop)])
+        if self.draw is not None:
+            return np.where(np.isfinite(signal), self.drawn(detector, start, stop), np.nan)
         return self.subtracted(detector, start, signal) if self.subtracted else signal
+
+    def drawn(self, detector: int, start: int, stop: int) -> np.ndarray:
+        """The signal of a draw, without the flags that only reading the data would show."""
+        assert self.draws and self.draw is not None
+        return self.draws(self.draw, detector, start, stop)
 
     def times(self, start: int, stop: int) -> np.ndarray:
         """Seconds of samples start..stop, on the clock that `survey` spans refer to."""
@@ -85,7 +94,9 @@ class Timelines:
         return (self.first_sample + np.arange(start, stop)) / self.fsample
 
     def of_realisation(self, number: int | None, settings: Settings) -> "Timelines":
-        """The same pointing with that realisation's sum of components."""
+        """The same pointing with that realisation's sum of components, or its draw of noise."""
+        if settings.draws:
+            return replace(self, draw=number)
         return self if number is None else replace(self, components=settings.tod + dict(settings.realisation)[number])
 
 

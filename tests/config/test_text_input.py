@@ -111,7 +111,7 @@ def test_paths_start_from_the_working_directory_then_the_file(survey, truth, tmp
         ("kfilter = maybe", "write T or F"),
         ("just words", "not of the form key = value"),
         ("file_root = x", "Write '7 samples' or '7 s'"),
-        ("file_covmat = c.dat", "file_covmat is refused"),
+        ("binary_output = T", "binary_output is refused"),
         ("binary_output = T", "binary_output is refused"),
         ("kfilter = T\nbasis_order = 1", "constant baselines"),
         ("file_hit = map.fits", "both called"),

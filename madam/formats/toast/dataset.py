@@ -87,7 +87,7 @@ def _request(section: Section, components: Sequence[str], settings: Settings) ->
         flags=section.get("flags", name, None),
         noise_model=section.get("noise_model", name, None),
         view=section.get("view", name, ""),
-        with_psds=settings.kfilter and not settings.file_spectrum,
+        with_psds=settings.uses_stated_spectra and not settings.file_spectrum,
     )
 
 

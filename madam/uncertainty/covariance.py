@@ -1,0 +1,123 @@
+"""`file_covmat`: each detector's inverse pixel-pixel covariance, their sum, and its inverse."""
+
+import numpy as np
+from mpi4py import MPI
+
+from madam.check.run import CheckedRun
+from madam.config.keys import Settings
+from madam.destripe import pixel_matrices
+from madam.kernels import buffers
+from madam.maps.pixel_rules import pixel_rule
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.products import covariance_files
+from madam.products.covariance_files import About
+from madam.products.outputs import Outputs
+from madam.products.provenance import provenance, unit_of
+from madam.products.record import Record, wrote
+from madam.solve.prior_layout import lay_out_prior
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+from madam.uncertainty import inversion
+from madam.uncertainty.probing import DetectorCovariance
+
+ACCURACY = 0.01  # of a mode
+WEAKEST = 1e-3  # of its white weight: a weaker mode's error is measured against this
+FREE, FREE_IF_EXACT = 3e-5, 1e-9  # of its white weight
+
+
+def _smooth_maps(nside: int, nnz: int) -> np.ndarray:
+    """(columns, maps): each uniform component, and the first one's dipoles. These are the weakest modes, or nearly."""
+    import healpy
+
+    maps = np.zeros((12 * nside**2, nnz, nnz + 3))
+    maps[:, :, :nnz] = np.eye(nnz)
+    maps[:, 0, nnz:] = np.transpose(healpy.pix2vec(nside, np.arange(len(maps)), nest=True))
+    return maps.reshape(-1, nnz + 3)
+
+
+def _correct(matrix: np.ndarray, white: np.ndarray, maps: np.ndarray, exact: np.ndarray) -> float:
+    """Make matrix · maps = exact by a symmetric change of low rank. Returns the largest error that it had there."""
+    weighted = (white @ maps.reshape(*white.shape[:2], -1)).reshape(maps.shape)
+    errors, duals = exact - matrix @ maps, weighted @ np.linalg.pinv(maps.T @ weighted, 1e-8, hermitian=True)
+    inversion.add_symmetric(matrix, errors - duals @ (maps.T @ errors) / 2, duals)
+    scales = np.sum(maps * (exact + WEAKEST * weighted), axis=0)
+    return float(np.max(np.abs(np.sum(maps * errors, axis=0))[scales > 0] / scales[scales > 0], initial=0))
+
+
+def _fill(matrix: np.ndarray, detector: DetectorCovariance, nside: int, team: Team, log: Log) -> float:
+    """Collective: its N⁻¹, on rank 0. Returns the error found in smooth maps."""
+    buffers.clear(matrix)
+    detector.subtract_own_part(matrix, log.progress)
+    for rows in inversion.slabs(len(matrix)) if team.size > 1 else ():
+        team.comm.Reduce(matrix[rows] if team.rank else MPI.IN_PLACE, None if team.rank else matrix[rows])
+    pixels, nnz, _ = detector.white.shape
+    maps = None if detector.is_exact else _smooth_maps(nside, nnz)
+    exact = None if maps is None else np.transpose([detector.times(each) for each in maps.T])
+
+    def finish() -> float:
+        inversion.symmetrise(matrix)
+        matrix.reshape(pixels, nnz, pixels, nnz)[np.arange(pixels), :, np.arange(pixels)] += detector.white
+        return 0.0 if maps is None or exact is None else _correct(matrix, detector.white, maps, exact)
+
+    return team.on_root(finish)
+
+
+def _left_out(settings: Settings) -> list[str]:
+    """What the map has, and the matrix does not describe."""
+    keys = {
+        "file_inmask": settings.file_inmask,
+        "nside_cross": settings.nside_cross != settings.nside_map,
+        "pixmode_cross": settings.pixmode_cross == 3,
+        "noloops_time and ksecond": settings.in_stages,
+    }
+    return [key for key, is_set in keys.items() if is_set and settings.kfirst]
+
+
+def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: Outputs, team: Team, log: Log) -> Record:
+    """Collective."""
+    settings, plan, nnz, record = outputs.settings, checked.plan, timelines.nnz, Record()
+    side, left_out = 12 * settings.nside_map**2 * nnz, _left_out(settings)
+    if left_out:
+        log.warn(
+            f"file_covmat leaves out {', '.join(left_out)}: it holds for a map that is destriped in one go, in all "
+            "pixels and components, at nside_map. This run's map has somewhat other correlated noise."
+        )
+    if settings.mode_detweight:
+        log.warn("file_covmat takes the weights as 1/σ², which they are only with mode_detweight = 0.")
+    with log.phase("making the inverse covariance"):
+        reader = Reader(timelines, plan, checked.mask, settings, team)
+        prior = lay_out_prior(timelines, plan, settings, team) if settings.kfilter else None
+        with team.together():
+            matrix, total = buffers.zeros((side, side)), buffers.zeros((side, side) if team.rank == 0 else 0)
+        matrices, error, is_exact = np.zeros(1), 0.0, True
+        for name in plan.layout.all_names:
+            detector = DetectorCovariance(name, timelines, reader, prior, settings, team, log)
+            error = max(error, _fill(matrix, detector, settings.nside_map, team, log))
+            matrices, is_exact, white = matrices + detector.matrices, is_exact and detector.is_exact, detector.white
+            del detector
+
+            def write(name: str = name, white: np.ndarray = white) -> Record:
+                np.add(total, matrix, out=total)
+                path = covariance_files.write_raw(outputs.covariance_target("detector", name), matrix, white)
+                return wrote("inverse covariance", name, path, log)
+
+            record += team.on_root(write)
+    if error > ACCURACY:
+        log.warn(f"file_covmat is approximate: smooth modes were {error:.1%} off, and others may be. Lower nside_map.")
+
+    def write_sum_and_inverse() -> Record:
+        solved = pixel_matrices.invert(matrices[None], nnz, pixel_rule(settings, "map")).solved[0]
+        about = About(
+            settings.nside_map, nnz, unit_of(timelines, settings), left_out, error, provenance(timelines, [], settings)
+        )
+        of_sum = covariance_files.write_fits(outputs.covariance_target("sum"), total, about)
+        written = wrote("inverse covariance", "", of_sum, log)
+        white, limit = pixel_matrices.unpack(matrices, nnz), FREE_IF_EXACT if is_exact else FREE
+        free = inversion.invert(total, white, solved, limit, room=matrix)
+        log.say(f"  Modes that the data leave free: {len(free)}")
+        inverse = covariance_files.write_fits(outputs.covariance_target("inverse"), total, about, free)
+        return wrote("pixel covariance", "", inverse, log) + written
+
+    with log.phase("inverting the covariance"):
+        return team.on_root(write_sum_and_inverse) + record

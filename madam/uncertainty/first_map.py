@@ -1,0 +1,200 @@
+"""A quick map that needs no noise parameters, so that the sky can be taken off the timelines."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from madam.check.memory import MemoryModel
+from madam.config.keys import Settings
+from madam.destripe import pixel_matrices
+from madam.destripe.baselines import Basis
+from madam.errors import InputError
+from madam.kernels import buffers
+from madam.kernels.compiled import kernel
+from madam.noise import fitting
+from madam.noise.octaves import COUNT, FULL_BEND, POWER, SQUARED_WEIGHT, TIME, VALUE, WEIGHT, WHITE
+from madam.noise.spectra import KneeSpectrum
+from madam.parallel.log import Log
+from madam.parallel.resources import Share
+from madam.parallel.team import Team
+from madam.simulate.noise import gaussians
+from madam.solve.baselines import Signal, Solver
+from madam.solve.equation import Equation, SignalSums, build_equation, with_prior_of
+from madam.timelines.dataset import Noise
+from madam.timelines.mask import SkyMask
+from madam.timelines.noise import with_noise
+from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+from madam.uncertainty.bends import Bends, BendSums
+
+# The first solve's prior is a generous one: too much power costs little, and too little leaves stripes in.
+BASELINE_SECONDS, LEAST_SAMPLES = 2.0, 4  # with 8 s, steep detectors' stripes reach the others' estimates
+KNEE, SLOPE = 0.3, -2.0  # the knee is in cycles per baseline
+FIRST_CGLIMIT, CGLIMIT, MOST_STEPS = 1e-4, 1e-8, 200
+WINDOWS, WINDOW_SAMPLES = 12, 1024  # that each detector's rough sigma comes from
+
+
+@dataclass(frozen=True)
+class FirstMap:
+    timelines: Timelines  # with the rough noise
+    reader: Reader  # its baselines have 2ᵏ samples
+    values: np.ndarray  # (local pixels, 2 nnz): the map, then a draw of its white noise
+    excluded: np.ndarray | None  # a byte for each local pixel
+    rough_sigmas: dict[str, float]  # infinite for a detector whose signal never changes
+    converged: bool
+
+
+def _scatter(timelines: Timelines, row: int, start: int, stop: int, nside: int) -> float:
+    """Of neighbouring samples, without outliers. NaN if nearly all are flagged."""
+    signal = timelines.signal(row, start, stop)
+    good = np.isfinite(signal) & (timelines.pointing(row, start, stop, nside).pixels >= 0)
+    bends = np.abs(np.diff(signal[good], 2))
+    return float(np.median(bends) / 0.6745 or np.sqrt(np.mean(bends**2))) / 6**0.5 if bends.size >= 8 else math.nan
+
+
+def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> dict[str, float]:
+    """Collective. The windows do not depend on the ranks."""
+    layout, found, (low, high) = plan.layout, defaultdict(list), plan.sample_range
+    with team.together():
+        for part in layout.parts:
+            first, end = layout.groups[part.group].period_edges[[0, -1]] - layout.origin
+            for start in (first + (end - first) * np.arange(WINDOWS) // WINDOWS).tolist():
+                for row, name in part.names.items() if low <= start < high else ():
+                    stop = min(start + WINDOW_SAMPLES, end, layout.grid.period_edges[-1])
+                    if plan.weights[row].at(np.array(start)) > 0:
+                        found[name].append(_scatter(timelines, row, start, stop, nside))
+    merged = defaultdict[str, list[float]](list)
+    for name, values in itertools.chain(*(each.items() for each in team.gather(dict(found)))):
+        merged[name] += [each for each in values if not math.isnan(each)]
+    varying = {name: [each for each in values if each > 0] for name, values in merged.items()}
+    sigmas = {name: float(np.median(values)) for name, values in varying.items() if values}
+    if not sigmas and any(merged.values()):
+        raise InputError("No detector's signal varies, so there is no noise to estimate. Check the components.")
+    typical = float(np.median(list(sigmas.values()) or [1.0]))  # for one that is flagged in every window
+    return {name: sigmas.get(name, math.inf if merged[name] else typical) for name in layout.all_names}
+
+
+def _settings_for(settings: Settings) -> Settings:
+    nside = max(settings.nside_map, settings.nside_cross if settings.kfirst else 1)
+    destriping = {"kfirst": True, "kfilter": True, "prior_ends": "free", "mode_detweight": 0, "flag_by_horn": False}
+    pixels = {"nside_map": nside, "nside_cross": nside, "pixmode_cross": 4, "pixlim_cross": 1e-3}
+    stopping = {"cglimit": CGLIMIT, "iter_min": 0, "iter_max": MOST_STEPS, "file_base_guess": None}
+    once = {"noloops_time": 1, "ksecond": False, "file_base_apply": None, "mcmode": False, "good_baseline_fraction": 0}
+    return replace(settings, **destriping | pixels | stopping | once, realisation=(), noise_realisations=0)  # type: ignore[arg-type]
+
+
+def _plan(timelines: Timelines, share: Share, settings: Settings, team: Team, log: Log) -> tuple[Plan, float]:
+    """Collective: with the shortest baselines that fit, and the bytes of pointing that may be stored."""
+    with team.together():
+        edges = used_periods(settings, timelines)
+    longest = min(1 << (team.max(int(np.diff(edges).max(initial=1))) - 1).bit_length(), LONGEST_CHUNK)
+    length = 2 ** round(math.log2(BASELINE_SECONDS * timelines.fsample))
+    while True:
+        length = max(min(length, longest), LEAST_SAMPLES)
+        plan = make_plan(timelines, edges, length, Basis(), settings, team, log)
+        try:
+            return plan, MemoryModel(timelines, plan, True, team.workers.count, settings).pointing_budget(share, team)
+        except InputError as error:
+            if length >= longest:
+                raise InputError(f"estimate_noise first maps all the data at once. {error}") from None
+            length *= 4
+
+
+@kernel
+def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> None:
+    """out = L draws in each pixel, where L Lᵀ is its covariance, which may be singular."""
+    nnz = out.shape[1]
+    left = np.empty((nnz, nnz))
+    for p in range(len(out)):
+        column = 0
+        for j in range(nnz):
+            for k in range(j, nnz):
+                left[j, k], column = triangles[p, column], column + 1
+        column = 0
+        for j in range(nnz):
+            if left[j, j] > 1e-9 * triangles[p, column]:
+                for k in range(j, nnz):
+                    out[p, k] += left[j, k] / np.sqrt(left[j, j]) * draws[nnz * p + j]
+                for k in range(j + 1, nnz):
+                    for m in range(k, nnz):
+                        left[k, m] -= left[j, k] * left[j, m] / left[j, j]
+            column += nnz - j
+
+
+def _solve(equation: Equation, sums: SignalSums, settings: Settings, team: Team, log: Log) -> tuple[np.ndarray, bool]:
+    """Collective: the map on the owned submaps, and whether CG converged."""
+    solver = Solver(equation, settings, team, rough=True)
+    ((amplitudes, removed, record),) = solver.solve([Signal(sums, "", None)], log)
+    removed = equation.projection.to_map(amplitudes) if removed is None else removed
+    sky = pixel_matrices.solve(equation.pixels.inverses, sums.binned.sums - removed, equation.reader.nnz)
+    return sky, record.converged
+
+
+def _residual_bends(
+    timelines: Timelines, equation: Equation, sums: np.ndarray, sky: np.ndarray, settings: Settings, team: Team
+) -> Bends:
+    """Collective: from a baseline's length up, which takes no reading. `sums` is FᵀC⁻¹y."""
+    plan = equation.reader.plan
+    layout, bends, residual = plan.layout, BendSums(timelines, plan, settings, team), sums[..., 0].copy()
+    equation.projection.subtract_map(sky, residual.reshape(-1))
+    starts = layout.grid.edges(layout.first, layout.last)[:-1]
+    for row, blocks in enumerate(bends.baselines):
+        weights = plan.weights[row].at(starts)
+        variances = np.divide(1, weights, np.zeros(starts.size), where=weights > 0)
+        blocks[COUNT], blocks[VALUE] = equation.normals[row, :, 0, 0] * variances, residual[row] * variances
+        blocks[TIME] = blocks[COUNT] * (layout.origin + starts)
+    return bends.finish()
+
+
+def _rough_spectra(bends: Bends, sigmas: Mapping[str, float], fsample: float, team: Team) -> dict[str, KneeSpectrum]:
+    """Collective. The rough sigma stands in for the bends of single samples."""
+    found = {}
+    for name in bends.moments:
+        moments = bends.total(name)
+        moments[0, [WEIGHT, SQUARED_WEIGHT, POWER, WHITE]] = 1, 1, FULL_BEND * sigmas[name] ** 2, FULL_BEND
+        moments[0] *= WINDOWS * WINDOW_SAMPLES / 4  # a median is less exact than a mean
+        if fit := fitting.fit(moments, fsample):
+            found[name] = fit.estimate.spectrum(fsample)
+    return {name: spectrum for each in team.gather(found) for name, spectrum in each.items()}
+
+
+def first_map(
+    timelines: Timelines, mask: SkyMask | None, share: Share, settings: Settings, team: Team, log: Log
+) -> FirstMap:
+    """Collective. It solves twice, since a prior far from the truth adds noise to the map's largest scales."""
+    settings, quiet = _settings_for(settings), log.aside("first map")
+    plan, budget = _plan(timelines, share, settings, team, quiet)
+    sigmas, length, fsample = _rough_sigmas(timelines, plan, settings.nside_map, team), plan.length, timelines.fsample
+    assert length
+    spectra = {name: KneeSpectrum(each**2 / fsample, KNEE * fsample / length, SLOPE) for name, each in sigmas.items()}
+
+    def models(name: str) -> list[Noise]:
+        return [Noise(sigmas[name], spectra[name])]
+
+    timelines = with_noise(timelines, models, plan.layout.origin)
+    plan = make_plan(timelines, plan.layout.grid.period_edges, length, Basis(), settings, team, quiet)
+    reader = Reader(timelines, plan, mask, settings, team)
+    equation, sums = build_equation(timelines, reader, settings, team, quiet, with_prior=True, pointing_budget=budget)
+    copied = replace(sums, baselines=buffers.zeros(sums.baselines.shape))
+    copied.baselines[:] = sums.baselines
+    sky, _ = _solve(equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
+    bends = _residual_bends(timelines, equation, sums.baselines, sky, settings, team)
+    spectra |= _rough_spectra(bends, sigmas, fsample, team)
+    equation = with_prior_of(with_noise(timelines, models, plan.layout.origin), equation, settings, team)
+    sky, converged = _solve(equation, sums, settings, team, quiet)
+    inverses, excluded, exchange = equation.pixels.inverses, equation.pixels.excluded, equation.exchange
+    del equation, sums
+
+    nnz, size = reader.nnz, reader.table.pixels_per_submap(reader.nside)
+    values = buffers.zeros((reader.table.count, size, 2 * nnz))
+    values[exchange.owned, :, :nnz] = sky
+    for k, (slot, submap) in enumerate(zip(exchange.owned.tolist(), exchange.submaps.tolist(), strict=True)):
+        draws = gaussians(np.uint64(1), submap * size * nnz, (submap + 1) * size * nnz)
+        _white_noise(inverses.triangles[k], draws, values[slot, :, nnz:])
+    exchange.share(values)
+    return FirstMap(timelines, reader, values.reshape(-1, 2 * nnz), excluded, sigmas, converged)

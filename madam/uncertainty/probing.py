@@ -1,0 +1,209 @@
+"""One detector's N⁻¹ = PᵀC⁻¹P − Bᵀ K⁻¹ B, where B = FᵀC⁻¹P, with the solver's own K = FᵀC⁻¹F + C_a⁻¹.
+
+Each column would take a solve with K. But K⁻¹ falls off quickly with time, so pixels that are seen far apart can share
+one: time is cut into blocks, and a pixel holds a *slot* from the block before it is seen to the block after.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from madam.config.keys import Settings
+from madam.destripe import binning, pixel_matrices
+from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
+from madam.destripe.convergence import fits_single
+from madam.destripe.prior.terms import PriorLayout, PriorTerms
+from madam.destripe.samples import QUANTA, Chunk, Samples
+from madam.destripe.vectors import Vectors
+from madam.errors import Interrupted, NotConverged
+from madam.kernels import buffers
+from madam.maps.binning import Selection
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.timelines.passes import walk
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+BLOCK_SECONDS, BLOCK_BASELINES = 1800.0, 256  # a block is at least this long
+SMALL = 5e7  # columns times baselines; up to this, no slot is shared
+TOLERANCE, SMALL_TOLERANCE = 1e-5, 1e-11  # of a solve
+PRODUCT_ERROR = 1e-4  # of rounding in single precision, which averages out within a pixel
+MOST_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class _Coupling:
+    """This rank's part of Bᵀ, with a row for each block and column of the map that meet."""
+
+    matrix: sparse.csr_array
+    blocks: np.ndarray
+    columns: np.ndarray
+
+
+def _global_pixels(samples: Samples, reader: Reader, nside: int) -> Samples:
+    size = reader.table.pixels_per_submap(nside)
+    slots, within = np.divmod(samples.pixels >> reader.shift_to(nside), size)
+    pixels = np.where(samples.pixels < 0, -1, reader.table.submap_in[slots] * size + within)
+    return replace(samples, pixels=pixels.astype(np.int32))
+
+
+def _entries(samples: Samples, reader: Reader) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of one detector: baselines within the chunk, pixels, and B's elements (entries, basis size, nnz)."""
+    count = samples.pixels.size
+    weights = samples.general
+    if weights is None:
+        weights = np.ones((count, 1)) if samples.rows is None else samples.rows[:, :3] / [1, QUANTA, QUANTA]
+    baselines = np.repeat(np.arange(samples.edges.size - 1), np.diff(np.clip(samples.edges, 0, count)))
+    used = np.flatnonzero(samples.pixels >= 0)
+    keys = (baselines[used] << 32) + samples.pixels[used]
+    order = np.argsort(keys, kind="stable")
+    used, keys, starts = used[order], keys[order], np.flatnonzero(np.diff(keys[order], prepend=-1))
+    products = reader.basis.values(samples.edges, count)[used, :, None] * weights[used, None, :]
+    sums = samples.chunk.weights[0] * np.add.reduceat(products, starts) if starts.size else products
+    return keys[starts] >> 32, keys[starts] & 0xFFFFFFFF, sums
+
+
+def _slot_holders(seen: np.ndarray, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    """From `seen` (blocks, pixels): the pixel of each (block, slot), and each slot's first block.
+
+    So that no sum is lost, a pixel keeps its slot until another needs it, and the first one has it from the start.
+    """
+    holders, last_needed, history = np.zeros(0, np.int32), np.zeros(0, np.int64), []
+    for block in range(len(seen)):
+        needed = seen[max(block - margin, 0) : block + margin + 1].max(axis=0)
+        last_needed[needed[holders]] = block
+        needed[holders] = False
+        new, free = np.flatnonzero(needed), np.flatnonzero(last_needed < block)
+        free = free[np.argsort(last_needed[free], kind="stable")][: new.size]
+        holders[free], last_needed[free] = new[: free.size], block
+        holders = np.append(holders, new[free.size :].astype(np.int32))
+        last_needed = np.append(last_needed, np.full(new.size - free.size, block))
+        history.append(holders.copy())
+    table = np.empty((len(seen), holders.size), np.int32)
+    for block in reversed(range(len(seen))):
+        holders[: history[block].size] = history[block]
+        table[block] = holders
+    return table, np.searchsorted([each.size for each in history], np.arange(holders.size), "right")
+
+
+class DetectorCovariance:
+    """Every method is collective, also for ranks that do not have the detector."""
+
+    def __init__(
+        self,
+        name: str,
+        timelines: Timelines,
+        reader: Reader,
+        prior: PriorLayout | None,
+        settings: Settings,
+        team: Team,
+        log: Log,
+    ) -> None:
+        layout, self._team, self._nnz = reader.plan.layout, team, reader.nnz
+        self._pixels, basis = 12 * settings.nside_map**2, reader.basis.size
+        rows = sorted({row for part in layout.parts for row, each in part.names.items() if each == name}) or [-1]
+        shape, whole = (len(rows), layout.count, basis), int(layout.bounds[-1])
+        self.is_exact = not prior or not team.max(int(self._pixels * reader.nnz * whole > SMALL))
+        duration = (prior.duration if prior else team.max(layout.grid.length) / timelines.fsample) or 1.0
+        length = (
+            whole + 1
+            if prior and self.is_exact
+            else max(round(BLOCK_SECONDS / duration), BLOCK_BASELINES if prior else 1)
+        )
+        row_blocks = whole // length + 1
+
+        normals, found = np.zeros((*shape, basis)), [list[tuple]() for _ in range(team.workers.count)]
+        matrices = [np.zeros((1, self._pixels, binning.matrix_columns(reader.nnz))) for _ in found]
+        targets = binning.BaselineSums(np.zeros(shape), normals, layout.first, reader.basis, None)
+
+        def add(worker: int, chunk: Chunk) -> None:
+            (samples,), row = reader.read(timelines, chunk), rows.index(chunk.detectors[0])
+            samples = _global_pixels(samples, reader, settings.nside_map)
+            binning.add_samples(
+                replace(samples, chunk=chunk._replace(detectors=(row,))), 0, matrices[worker], None, targets
+            )
+            baselines, pixels, values = _entries(samples, reader)
+            baselines += chunk.first - layout.first
+            blocks = row * row_blocks + (layout.offset + baselines) // length
+            found[worker].append((blocks * self._pixels + pixels, row * layout.count + baselines, values))
+
+        walk(Selection(frozenset([name])).chunks(reader), add, team, log)
+        self.matrices = team.sum(sum(matrices[1:], matrices[0])[0])  # (pixels, upper triangle and more)
+        self.white = pixel_matrices.unpack(self.matrices, reader.nnz)
+        self._coupling = self._assemble([each for own in found for each in own], shape)
+        seen = np.zeros((len(rows) * row_blocks, self._pixels), np.uint8)
+        seen[self._coupling.blocks, self._coupling.columns // reader.nnz] = 1
+        self._holders, self._first_blocks = _slot_holders(layout.team.max(seen) > 0, 1 if prior else 0)
+        self._terms = self._build_terms(normals, rows, prior, settings) if settings.kfirst else None
+
+    def _assemble(self, found: list[tuple], shape: tuple[int, int, int]) -> _Coupling:
+        nnz, basis = self._nnz, shape[2]
+        nothing = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, basis, nnz))
+        keys, baselines, values = map(np.concatenate, zip(nothing, *found, strict=True))
+        distinct, back = np.unique(keys, return_inverse=True)
+        places = np.broadcast_arrays(
+            nnz * back[:, None, None] + np.arange(nnz), basis * baselines[:, None, None] + np.arange(basis)[:, None]
+        )
+        size = nnz * distinct.size, int(np.prod(shape))
+        matrix = sparse.csr_array((values.reshape(-1), tuple(each.reshape(-1) for each in places)), size)
+        blocks, pixels = np.divmod(distinct, self._pixels)
+        return _Coupling(matrix, blocks.repeat(nnz), (nnz * pixels[:, None] + np.arange(nnz)).reshape(-1))
+
+    def _build_terms(
+        self, normals: np.ndarray, rows: list[int], prior: PriorLayout | None, settings: Settings
+    ) -> BaselineTerms:
+        if prior:
+            pieces = prior.pieces[np.isin(prior.pieces["detector"], rows)]
+            used, pieces["model"] = np.unique(pieces["model"], return_inverse=True)
+            pieces["detector"] = np.searchsorted(rows, pieces["detector"])
+            own = replace(prior, pieces=pieces, models=[prior.models[each] for each in used.tolist()])
+            return PriorTerms(normals, own, self._team.workers)
+        if normals.shape[2] > 1:
+            return BlockTerms(normals, settings.diagfilter)
+        return DiagonalTerms(normals, settings.diagfilter, self._team.workers)
+
+    def _through_baselines(self, values: np.ndarray, tolerance: float) -> np.ndarray:
+        """Bᵀ K⁻¹ B, on the coupling's rows, by CG. Its preconditioner is nearly K⁻¹."""
+        if self._team.max(int(self._team.asked_to_stop())):
+            raise Interrupted("Stopped by a signal while making file_covmat. Run the same command again.")
+        if not (terms := self._terms):
+            return np.zeros(values.size)
+        used, vectors = np.flatnonzero(values), Vectors(self._team)
+        in_single = tolerance >= TOLERANCE and fits_single(self.white.max())
+        residual = (self._coupling.matrix[used].T @ values[used]).astype(np.float32 if in_single else np.float64)
+        solution, direction, work = (buffers.zeros(residual.size, each) for each in (float, *[residual.dtype] * 2))
+        first = rz = self._team.sum(terms.precondition(residual, direction))
+        for _ in range(MOST_STEPS):
+            if rz <= tolerance**2 * first:
+                return self._coupling.matrix @ solution
+            terms.apply(direction, work, PRODUCT_ERROR if in_single else 0.0)
+            alpha = rz / vectors.dot(direction, work)
+            vectors.subtract(residual, alpha, work)
+            last, rz = rz, self._team.sum(terms.precondition(residual, work))
+            vectors.advance(solution, alpha, direction, rz / last, work)
+        raise NotConverged(
+            "The prior could not be inverted for file_covmat. Check the noise model, or use kfilter = F."
+        )
+
+    def times(self, sky: np.ndarray) -> np.ndarray:
+        """N⁻¹ times a flat map, with no approximation."""
+        columns = self._coupling.columns
+        removed = np.bincount(columns, self._through_baselines(sky[columns], SMALL_TOLERANCE), sky.size).astype(float)
+        return np.einsum("pjk,pk->pj", self.white, sky.reshape(-1, self._nnz)).reshape(-1) - self._team.sum(removed)
+
+    def subtract_own_part(self, matrix: np.ndarray, progress: Callable[[float], None]) -> None:
+        """Of Bᵀ K⁻¹ B, from the square `matrix`."""
+        coupling, nnz, slots = self._coupling, self._nnz, self._team.max(self._holders.shape[1])
+        tolerance = SMALL_TOLERANCE if self.is_exact else TOLERANCE
+        for slot in range(slots):
+            has_slot = slot < self._holders.shape[1]
+            holders = self._holders[coupling.blocks, slot] if has_slot else np.full(coupling.blocks.size, -1)
+            in_use = has_slot and coupling.blocks >= self._first_blocks[slot]
+            for component in range(nnz):
+                rows = nnz * holders.astype(np.int64) + component
+                products = self._through_baselines(1.0 * ((coupling.columns == rows) & in_use), tolerance)
+                if has_slot:
+                    np.subtract.at(matrix.reshape(-1), rows * len(matrix) + coupling.columns, products)
+            progress((slot + 1) / slots)
