@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from madam import analysis
 from madam.products import baseline_file
@@ -15,7 +16,7 @@ STOKES = "IQU"
 MOST_CURVES = 8
 
 
-def _png(figure: Figure) -> bytes:
+def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -43,7 +44,7 @@ def maps(
         bar = figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.7, aspect=30)
         bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
         bar.set_label(unit, parse_math=False)
-    return _png(figure)
+    return png(figure)
 
 
 def components(sky: SeenMap, unit: str) -> bytes:
@@ -71,7 +72,7 @@ def convergence(histories: Sequence[tuple[str, Sequence[float]]], limit: float) 
     axes.set(xlabel="CG step", ylabel="r·r / r₀·r₀")
     for text in axes.legend().get_texts():
         text.set_parse_math(False)
-    return _png(figure)
+    return png(figure)
 
 
 def baselines(path: Path, unit: str) -> bytes:
@@ -90,7 +91,7 @@ def baselines(path: Path, unit: str) -> bytes:
         axes.set_ylabel(unit, parse_math=False)
     for text in start.legend(start.lines, [f" {name}" for _, name in names], loc="upper right").get_texts():
         text.set_parse_math(False)
-    return _png(figure)
+    return png(figure)
 
 
 def spectra(skies: Mapping[str, SeenMap], white_levels: Sequence[float], unit: str) -> bytes:
@@ -101,12 +102,17 @@ def spectra(skies: Mapping[str, SeenMap], white_levels: Sequence[float], unit: s
     for label, sky in skies.items():
         values = sky.whole()[: 2 * count - 1]
         values[0] -= np.nanmean(values[0])
+        sky_fraction = sky.pixels.size / (12 * sky.nside**2)
+        lowest = max(2, min(round(max(sky_fraction, 1e-5) ** -0.5), sky.nside // 2))  # a patch has no larger scales
         for axes, power in zip(panels, analysis.angular_spectra(values), strict=False):
-            axes.loglog(np.arange(2, power.size), np.maximum(power[2:], 1e-300), label=label, linewidth=1)
+            axes.loglog(np.arange(lowest, power.size), np.maximum(power[lowest:], 1e-300), label=label, linewidth=1)
     for k, axes in enumerate(panels):
         if k < len(white_levels):
             axes.axhline(white_levels[k], color="0.3", linestyle="--", label="white noise")
         axes.set(title=("TT", "EE")[k], xlabel="ℓ")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_ylabel(f"Cℓ, ({unit})² sr" if unit else "Cℓ", parse_math=False)
     panels[0].legend()
-    return _png(figure)
+    return png(figure)

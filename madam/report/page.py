@@ -1,10 +1,9 @@
-"""The HTML of the report. Everything from the summary is escaped."""
+"""What the report shows of a run."""
 
-import base64
-import html
+import importlib.util
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,40 +12,9 @@ from madam.config.load import read_summary
 from madam.errors import InputError
 from madam.parallel.log import duration, size
 from madam.products.files import Target, starts_with, write_whole
+from madam.report.markup import STYLE, grid, section, table, text
 
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; }
-body { max-width: 1200px; margin: 0 auto; padding: 1rem 1.5rem 3rem; }
-h1 { margin-bottom: .2rem; overflow-wrap: anywhere; }
-h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d9dde1; font-size: 1.2rem; }
-img { max-width: 100%; height: auto; } p { margin: .3rem 0; } .note { color: #566070; }
-.good, .bad { padding: .5rem .8rem; border-left: 4px solid; margin: .6rem 0; }
-.good { background: #eaf6ee; border-color: #2b7a45; } .bad { background: #fdeeee; border-color: #b3261e; }
-table { border-collapse: collapse; } th, td { text-align: left; vertical-align: top; padding: .15rem 1.2rem .15rem 0; }
-th { font-weight: 600; } td { overflow-wrap: anywhere; } summary { cursor: pointer; margin-top: .8rem; }
-"""
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        value = "; ".join(f"{key}: {each}" for key, each in value.items())
-    return html.escape(", ".join(map(str, value)) if isinstance(value, list) else str(value))
-
-
-def _table(rows: Iterable[tuple[str, Any]]) -> str:
-    return (
-        "<table>"
-        + "".join(f"<tr><th>{_text(key)}</th><td>{_text(value)}</td></tr>" for key, value in rows)
-        + "</table>"
-    )
-
-
-def _section(title: str, content: bytes | str, caption: str = "") -> str:
-    """`content` is a picture, or the reason why there is none."""
-    if isinstance(content, str):
-        return f'<h2>{title}</h2><p class="note">{_text(content)}</p>'
-    picture = f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(content).decode()}">'
-    return f'<h2>{title}</h2><p class="note">{_text(caption)}</p>{picture}'
+MOST_ROWS = 16  # of the table of detectors, before it is folded
 
 
 def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
@@ -55,20 +23,18 @@ def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
         yield '<p class="bad"><b>The solver did not converge.</b> These maps may still hold stripes.</p>'
     elif solves:
         yield f'<p class="good">Converged in {max(int(each["steps"]) for each in solves)} steps.</p>'
-    yield from (f'<p class="bad">{_text(warning)}</p>' for warning in summary["warnings"])
-    samples, flagged = int(inputs["samples"]), int(inputs["flagged_samples"])
-    yield _table(
+    yield from (f'<p class="bad">{text(warning)}</p>' for warning in summary["warnings"])
+    samples, rows = int(inputs["samples"]), []
+    data = f"{samples:,} samples of {len(inputs['detectors'])} detectors"
+    if main:
+        flagged, solved = int(inputs["flagged_samples"]), int(main["solved_pixels"])
+        data += f"; {flagged:,} flagged ({flagged / samples:.2%})"
+        pixels = f"{solved:,} pixels solved, {int(main['rejected_pixels']):,} rejected"
+        rows.append(("Map", f"nside {summary['settings']['nside_map']}; {pixels}"))
+    yield table(
         [
-            (
-                "Data",
-                f"{samples:,} samples of {len(inputs['detectors'])} detectors; "
-                f"{flagged:,} flagged ({flagged / samples:.2%})",
-            ),
-            (
-                "Map",
-                f"nside {summary['settings']['nside_map']}; {int(main['solved_pixels']):,} pixels solved, "
-                f"{int(main['rejected_pixels']):,} rejected",
-            ),
+            ("Data", data),
+            *rows,
             (
                 "Run",
                 f"{duration(float(used['seconds']))} on {used['ranks']} ranks; "
@@ -79,11 +45,82 @@ def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
     )
 
 
-def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> Iterator[str]:
+def _white_levels(entry: dict[str, Any], settings: dict[str, Any]) -> list[float]:
+    """The C_ℓ of a map's white noise in I, and in polarisation."""
+    variances = [float(value) * math.pi / (3 * int(settings["nside_map"]) ** 2) for value in entry["white_variance"]]
+    return [variances[0], sum(variances[1:3]) / 2] if settings["mode_detweight"] != "1" else []
+
+
+def _half_rings(summary: dict[str, Any], folder: Path) -> Iterator[str]:
+    from madam.report import figures
+    from madam.report.skies import read_sky
+
+    parts, unit = ("part 1", "part 2"), summary["inputs"]["unit"]
+    paths = [
+        folder / each["path"] for each in summary["outputs"] if each["kind"] == "destriped" and each["of"] in parts
+    ]
+    if len(paths) != 2:
+        return
     try:
-        from madam.report import figures
-    except ImportError:
-        raise InputError("madam report needs matplotlib. Run `pip install matplotlib`.") from None
+        difference = read_sky(paths[0]).half_difference(read_sky(paths[1]))
+    except InputError as error:
+        yield section("Half-ring difference", str(error))
+        return
+    caption = "Half of the first part's map less the second's. It should hold noise alone."
+    yield section("Half-ring difference", figures.components(difference, unit), caption)
+    of_parts = [_white_levels(each, summary["settings"]) for each in summary["maps"] if each["of"] in parts]
+    levels = [sum(each) / 4 for each in zip(*of_parts, strict=True)]
+    caption = "It should fall to the white level that the two parts' hits and the detectors' sigma give."
+    yield section("Its spectra", figures.spectra({"half-ring difference": difference}, levels, unit), caption)
+
+
+def _noise(summary: dict[str, Any], folder: Path) -> Iterator[str]:
+    from madam.products import noise_file
+    from madam.report import noise_figures
+
+    estimates, unit = summary.get("noise"), summary["inputs"]["unit"]
+    if not estimates:
+        yield section("Noise", "Set estimate_noise = T, or run `madam noise`, to see the noise's spectra and χ².")
+        return
+    poor = {name for name, each in estimates.items() if not values.logical(each["good_fit"])}
+
+    def row(name: str, each: dict[str, Any]) -> list[str]:
+        sigma, fknee, slope, fmin = (
+            float(each[key].replace(".inf", "inf")) for key in ("sigma", "fknee", "slope", "fmin")
+        )
+        correlated = [f"{fknee:.4g}", f"{slope:.2f}", f"{fmin:.2g}"] if fknee else ["white", "", ""]
+        return [
+            name,
+            f"{sigma:.5g}",
+            *correlated,
+            "poor" if name in poor else "good" if sigma < math.inf else "no data",
+        ]
+
+    titles = "detector", f"sigma ({unit})" if unit else "sigma", "fknee (Hz)", "slope", "fmin (Hz)", "fit"
+    listing = grid(titles, (row(name, each) for name, each in estimates.items()))
+    folded = f"<details><summary>{len(estimates)} detectors</summary>{listing}</details>"
+    yield f"<h2>Noise</h2>{folded if len(estimates) > MOST_ROWS else listing}"
+    written = [folder / each["path"] for each in summary["outputs"] if each["kind"] == "noise"]
+    wanted = {"SPECTRA": noise_file.SPECTRA, "CHI2": list(noise_file.CHI2)[1:]}
+    try:
+        path = written[0] if written else Path(summary["settings"]["file_noise_apply"] or "file_noise")
+        header, (spectra, chi2) = noise_file.read_tables(path, wanted)
+    except InputError as error:
+        yield section("Noise spectra", str(error))
+        return
+    caption = "Two-sided, in octaves, of the timeline less a first map."
+    caption += f" These are {noise_figures.MOST_SPECTRA} of the detectors." * (
+        len(spectra) > noise_figures.MOST_SPECTRA
+    )
+    yield section("Noise spectra", noise_figures.spectra(spectra, poor, unit), caption)
+    caption = (
+        "The same residual, over what the detector's fit expects. Red periods are noisier; grey ones have no data."
+    )
+    yield section("Residual χ²", noise_figures.chi2(chi2, float(header["MEANSEC"])), caption)
+
+
+def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> Iterator[str]:
+    from madam.report import figures
     from madam.report.skies import SeenMap, read_sky
 
     settings, unit = summary["settings"], summary["inputs"]["unit"]
@@ -99,28 +136,28 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
     curves = {name: sky for name, sky in (("binned", binned), ("destriped", destriped)) if sky}
     if destriped and binned:
         curves["removed"] = binned.minus(destriped)
-        yield _section(
+        yield section(
             "Before and after",
             figures.before_and_after(binned, destriped, unit),
             "The first component, on one colour scale.",
         )
-    yield _section(
+    yield section(
         "Destriped map",
         figures.components(destriped, unit) if destriped else missing["destriped"],
         "Grey pixels are unsolved.",
     )
     if binned and not destriped:
-        yield _section("Binned map", figures.components(binned, unit))
+        yield section("Binned map", figures.components(binned, unit))
     removed = (
         figures.components(curves["removed"], unit)
         if "removed" in curves
         else missing["binned" if destriped else "destriped"]
     )
-    yield _section("Stripes removed", removed, "The binned map less the destriped map.")
-    yield _section("Hits", figures.hits(skies["hits"]) if "hits" in skies else missing["hits"])
+    yield section("Stripes removed", removed, "The binned map less the destriped map.")
+    yield section("Hits", figures.hits(skies["hits"]) if "hits" in skies else missing["hits"])
 
     histories = [(each["of"], [float(value) for value in each["residuals"]]) for each in summary["solves"]]
-    yield _section(
+    yield section(
         "Convergence",
         figures.convergence(histories, float(settings["cglimit"])) if histories else "Nothing was solved for.",
     )
@@ -132,20 +169,22 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
         )
     except InputError as error:
         amplitudes = str(error)
-    yield _section("Baselines", amplitudes)
+    yield section("Baselines", amplitudes)
 
-    variances = [float(value) * math.pi / (3 * int(settings["nside_map"]) ** 2) for value in main["white_variance"]]
-    levels = [variances[0], sum(variances[1:3]) / 2] if settings["mode_detweight"] != "1" else []
     caption = "Pseudo-spectra over the sky fraction. The white level follows from the detectors' sigma and the hits."
-    yield _section("Power spectra", figures.spectra(curves, levels, unit) if curves else missing["destriped"], caption)
+    yield section(
+        "Power spectra",
+        figures.spectra(curves, _white_levels(main, settings), unit) if curves else missing["destriped"],
+        caption,
+    )
 
 
 def _details(summary: dict[str, Any]) -> Iterator[str]:
     yield "<h2>Details</h2>"
     for name in ("inputs", "settings", "resources", "versions"):
         rows = ((key, value) for key, value in summary[name].items() if value not in ("", []))
-        yield f"<details><summary>{name.capitalize()}</summary>{_table(rows)}</details>"
-    outputs = _table((each["kind"], each["path"]) for each in summary["outputs"])
+        yield f"<details><summary>{name.capitalize()}</summary>{table(rows)}</details>"
+    outputs = table((each["kind"], each["path"]) for each in summary["outputs"])
     yield f"<details><summary>Outputs</summary>{outputs}</details>"
 
 
@@ -158,15 +197,19 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
     output = output or summary_path.with_name(f"{name}_report.html")
     if output.exists() and not starts_with(output, b"<!DOCTYPE html>"):
         raise InputError(f"The report would replace {output}, which is not a page. Give another name with --output.")
+    if not importlib.util.find_spec("matplotlib"):
+        raise InputError("madam report needs matplotlib. Run `pip install matplotlib`.")
     try:
-        main = next((each for each in summary["maps"] if not each["of"]), summary["maps"][0])
+        main = next((each for each in summary["maps"] if not each["of"]), (summary["maps"] or [{}])[0])
         with warnings.catch_warnings(action="ignore"):  # such as a letter that the font lacks
-            body = [*_overview(summary, main), *_pictures(summary, main, summary_path.parent), *_details(summary)]
+            folder = summary_path.parent
+            body = [*_overview(summary, main), *(_pictures(summary, main, folder) if main else ())]
+            body += [*_half_rings(summary, folder), *_noise(summary, folder), *_details(summary)]
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{summary_path} is incomplete or was edited ({error!r}). {remedy}") from None
-    title = _text(f"Madam: {name}" + (f", {main['of']}" if main["of"] else ""))
+    title = text(f"Madam: {name}" + (f", {main['of']}" if main.get("of") else ""))
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>{title}</title><style>{STYLE}</style>"
     page = "\n".join(

@@ -41,6 +41,16 @@ class SeenMap:
         own = self.degraded(nside)
         return SeenMap(nside, own.pixels, own.values - other.degraded(nside).at(own.pixels))
 
+    def half_difference(self, other: "SeenMap") -> "SeenMap":
+        """In the pixels that both have, and without the monopole, which destriping leaves free."""
+        difference = self.minus(other)
+        both = np.isfinite(difference.values[0])
+        if not both.any():
+            raise InputError("The two parts have no solved pixel in common.")
+        values = difference.values[:, both] / 2
+        values[0] -= values[0].mean()
+        return SeenMap(difference.nside, difference.pixels[both], values)
+
     def whole(self) -> np.ndarray:
         sky = self.degraded(512)
         return sky.at(np.arange(12 * sky.nside**2))
