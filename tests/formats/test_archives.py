@@ -1,4 +1,4 @@
-"""Every archive works with checkpoints, subsets, `write_tod` and the report."""
+"""Every archive works with checkpoints, subsets, `write_tod`, the report and the noise tools."""
 
 from dataclasses import replace
 
@@ -32,3 +32,16 @@ def test_an_interrupted_run_with_every_kind_of_output(tmp_path, mpirun, signal_a
     assert flight.names[3] in next(tmp_path.glob("out/*.html")).read_text()
     (tmp_path / "out/map.fits").unlink()
     assert_close(archive.run("out/map_summary.yaml", write_tod=False), sky)
+
+
+@pytest.mark.parametrize("write", [write_planck, write_toast, write_litebird])
+def test_estimating_drawing_and_the_covariance(tmp_path, write):
+    flight = Flight()
+    archive = write(tmp_path, flight)
+    sky = archive.run(estimate_noise=True, noise_realisations=1, file_covmat="cov")
+    sigmas = {row["DETECTOR"]: row["SIGMA"] for row in fits.getdata(tmp_path / "out/map_noise.fits")}
+    data = replace(archive.data, sigma=np.array([sigmas[name] for name in flight.names]))
+    np.testing.assert_allclose(data.sigma, 1, rtol=0.3)  # whatever the files state
+    assert_close(sky, dense.solve(data, 7)[2])
+    assert_close(fits.getdata(tmp_path / "out/cov_inv.fits"), dense.inverse_covariance(data, 7))
+    assert np.array_equal(np.isfinite(read_map(tmp_path / "out/map_mc0001.fits")), np.isfinite(sky))

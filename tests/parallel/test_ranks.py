@@ -17,7 +17,8 @@ EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]);
 
 
 @pytest.mark.parametrize(
-    "case, sizes", [("files", [3, 5]), ("long_streams", [2, 4]), ("arrays", [5]), ("free_modes", [1, 2, 3])]
+    "case, sizes",
+    [("files", [3, 5]), ("long_streams", [2, 4]), ("arrays", [5]), ("free_modes", [1, 2, 3]), ("noise", [4])],
 )
 def test_any_number_of_ranks(mpirun, tmp_path, case, sizes):
     assert "all cases ran" in mpirun(max(sizes), "-m", "mpi4py", SCRIPT, tmp_path, case, *sizes).stdout

@@ -143,6 +143,37 @@ def bin_map(data, signal, nside, limit=1e-6):
     return np.where(inverses.any(axis=(1, 2)), sky, UNSEEN)
 
 
+def whole_prior(data, length, normal, spectra, span, ends, breaks):
+    """C_a⁻¹ of all detectors' baselines, whose FᵀC⁻¹F is `normal`."""
+    (detectors, samples), system = data.pixels.shape, np.zeros_like(normal)
+    ranges = baseline_ranges(data.periods, samples, length)
+    ends = ends or ("pinned" if span == "period" else "free")
+    for d in range(detectors) if spectra else ():
+        duration, first = length / data.fsample, d * len(ranges)
+        whole = pieces(ranges, np.ones(len(ranges), bool), span, duration, breaks)
+        for piece in pieces(ranges, np.diag(normal)[first:] > 0, span, duration, breaks):
+            period, start, _ = ranges[piece[0]]
+            spectrum = spectra[d][period] if isinstance(spectra[d], list) else spectra[d]
+            full = length * sample_weights(data)[d * samples + start]
+            system[np.ix_(first + piece, first + piece)] += inverse_prior(
+                spectrum, duration, piece.size, max(map(len, whole)), full, ends
+            )
+    return system
+
+
+def inverse_covariance(data, length, *, spectra=None, span="stream", ends=None, order=0, only=None):
+    """PᵀC⁻¹P − PᵀC⁻¹F K⁻¹ FᵀC⁻¹P, of all detectors or `only` of one."""
+    detectors, samples = data.pixels.shape
+    ranges = baseline_ranges(data.periods, samples, length)
+    one = block_diag(*(functions("legendre", order, stop - start) for _, start, stop in ranges))
+    spread, flat = block_diag(*[one] * detectors), pointing_matrix(data, data.nside).reshape(data.pixels.size, -1)
+    weight = sample_weights(data) * (data.pixels.ravel() >= 0)
+    normal = spread.T @ (weight[:, None] * spread)
+    inverse = np.linalg.pinv(normal + whole_prior(data, length, normal, spectra, span, ends, ()), 1e-12, hermitian=True)
+    weighted = flat.T * weight * (only is None or np.arange(weight.size) // samples == only)
+    return weighted @ flat - weighted @ spread @ inverse @ (weighted @ spread).T
+
+
 def solve(
     data,
     length,
@@ -178,17 +209,7 @@ def solve(
     from_sky = to_sky.T @ block_diag(*inverses)
     normal = spread.T @ (weight[:, None] * spread)
     system = normal + damping * np.diag(np.diag(normal)) - from_sky @ to_sky
-    ends = ends or ("pinned" if span == "period" else "free")
-    for d in range(detectors) if spectra else ():
-        duration, first = length / data.fsample, d * len(ranges)
-        whole = pieces(ranges, np.ones(len(ranges), bool), span, duration, breaks)
-        for piece in pieces(ranges, np.diag(normal)[first:] > 0, span, duration, breaks):
-            period, start, _ = ranges[piece[0]]
-            spectrum = spectra[d][period] if isinstance(spectra[d], list) else spectra[d]
-            full = length * sample_weights(data)[d * samples + start]
-            system[np.ix_(first + piece, first + piece)] += inverse_prior(
-                spectrum, duration, piece.size, max(map(len, whole)), full, ends
-            )
+    system += whole_prior(data, length, normal, spectra, span, ends, breaks)
     weighted = weight * np.nan_to_num(data.signal).ravel()
     values, vectors = np.linalg.eigh(system)
     kept = values > 1e-9 * normal.max()

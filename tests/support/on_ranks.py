@@ -6,6 +6,7 @@ from pathlib import Path
 import dense
 import numpy as np
 import pytest
+import scans
 from astropy.io import fits
 from calls import arguments, total_psd
 from dense import assert_close, knee, random_data
@@ -168,6 +169,38 @@ def arrays(comm):
             assert "'d3'" in str(error) and len(set(comm.allgather(str(error)))) == 1
         else:
             raise AssertionError("no error")
+
+
+def noise(comm):
+    """The estimate, the draws and the covariance: from the simulator, and from arrays that are shared out unevenly."""
+    common = {"nside_map": 2, "kfilter": True, "base_first": 4, "info": 0, "path_output": folder, "cglimit": 1e-18}
+    random, samples = np.random.default_rng(0), 30_000
+    angles, cuts = scans.pointing(samples, 1.0), [0, 9000, 9000, 21_000][: comm.size] + [samples]
+    signal = np.array([scans.noise(random, samples, 1.0, 1.0, 0.05, -1.5) for _ in range(4)])
+
+    def of_arrays(comm, own, **settings):
+        given = {name: each[..., own] for name, each in angles.items()}
+        periods = np.arange(0, len(given["theta"]), 3000)
+        return madam.make_maps(signal[:, own], fsample=1, periods=periods, comm=comm, **given | common | settings)
+
+    def of_simulator(comm, _, **settings):
+        simulator = {"scale": 64, "periods": 12, "gaps": 0.1}
+        return madam.run(simulator=simulator, tod=["white", "oof"], keep="realisations", comm=comm, **common | settings)
+
+    for run in (of_arrays, of_simulator):
+        own, products = (
+            slice(*cuts[comm.rank : comm.rank + 2]),
+            {"file_noise_apply": folder / "n.fits", "noise_realisations": 2},
+        )
+        estimates = run(comm, own, estimate_noise=True, noise_periods=5, file_noise="!n.fits").noise
+        draws = run(comm, own, file_covmat="!many", **products).realisations
+        if comm.rank == 0:
+            assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat="!one", **products).realisations[2])
+            assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in ("many", "one")))
+            for name, alone in run(MPI.COMM_SELF, slice(None), estimate_noise=True, noise_periods=5).noise.items():
+                for one, other in zip(alone.by_periods, estimates[name].by_periods, strict=True):
+                    assert one.start == other.start and one.sigma == pytest.approx(other.sigma, rel=1e-3)
+                    assert one.fknee == pytest.approx(other.fknee, rel=0.02)
 
 
 case = globals()[sys.argv[2]]
