@@ -21,7 +21,7 @@ SPLIT_GIGABYTES = {1: 102.1, 2: 55.1, 4: 29.9, 8: 16.7, 61: 5.7}
 
 
 def sixteenth(options: Namespace) -> Runner:
-    return Runner(options.work.absolute(), options.ranks, 16, sky_nside=256)
+    return Runner(options.work.absolute(), options.ranks, 16, {"sky_nside": 256})
 
 
 def baseline_length(options: Namespace) -> list[list]:

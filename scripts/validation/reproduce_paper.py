@@ -9,6 +9,7 @@ from pathlib import Path
 import full_size
 import map_domain
 import time_domain
+from runs import print_table
 
 STUDIES = {
     "baselines": map_domain.baseline_length,
@@ -31,10 +32,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.figures.mkdir(parents=True, exist_ok=True)
     for name in options.studies:
-        titles, *rows = STUDIES[name](options)
-        print(
-            f"\n{name}\n",
-            *(f"| {' | '.join(map(str, row))} |" for row in [titles, ["---"] * len(titles), *rows]),
-            sep="\n",
-            flush=True,
-        )
+        print_table(name, STUDIES[name](options))

@@ -5,7 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,12 @@ SHORT = {"base_first": "0.625 s", "kfilter": True}
 
 def rms(residuals: Residuals, part: str) -> list[str]:
     return [f"{value:.2f}" for value in np.sqrt(residuals.variances()[part])]
+
+
+def print_table(name: str, table: list[list]) -> None:
+    titles, *rows = table
+    lines = (f"| {' | '.join(map(str, row))} |" for row in [titles, ["---"] * len(titles), *rows])
+    print(f"\n{name}\n", *lines, sep="\n", flush=True)
 
 
 @dataclass(frozen=True)
@@ -60,11 +66,11 @@ class Runner:
     work: Path
     ranks: int
     scale: int
-    sky_nside: int | None = None
+    survey: dict = field(default_factory=dict)  # other settings of the simulator
 
     @property
     def simulator(self) -> dict:
-        return {"scale": self.scale} | ({"sky_nside": self.sky_nside} if self.sky_nside else {})
+        return {"scale": self.scale} | self.survey
 
     def run(self, tod: list[str], **settings: object) -> Run:
         named = {key: Path(str(value)).stem if key.startswith("file_") else value for key, value in settings.items()}
