@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from madam.errors import InputError, Interrupted, MadamError
 from madam.parallel.lone_failure import abort_at_exit_if_alone
@@ -16,6 +17,8 @@ from madam.parallel.workers import Workers
 
 T = TypeVar("T")
 POLL_SECONDS = 0.1
+TREE_TAG = 2
+MOST_REDUCED = 1 << 26  # values in one message; before MPI 4, counts have 31 bits
 
 
 class _AnotherRankFailed(Exception):
@@ -31,6 +34,7 @@ class Team:
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.rank: int = self.comm.Get_rank()
         self.size: int = self.comm.Get_size()
+        self._objects = pkl5.Intracomm(self.comm)  # its pickles may be larger than 2 GB
         self._vote: Any = None
         self._ballot = np.zeros(2, np.int32)  # has failed, is still working
         self._tally = np.zeros(2, np.int32)
@@ -63,8 +67,8 @@ class Team:
 
     def _reduce(self, value: Any, operation: Any) -> Any:
         result = np.array(value, order="C")
-        if self.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)
+        for start in range(0, result.size, MOST_REDUCED) if self.size > 1 else ():
+            self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1)[start : start + MOST_REDUCED], operation)
         return result if result.ndim else result.item()
 
     def sum(self, value: Any) -> Any:
@@ -80,9 +84,40 @@ class Team:
         self.comm.Scan(values, result, MPI.SUM)
         return result - values
 
+    def _branches(self) -> tuple[int, list[int]]:
+        """This rank's parent in a binomial tree, and its children. MPI's own gathers make rank 0 talk to every rank."""
+        span = self.rank & -self.rank or self.size
+        children = (self.rank + (1 << k) for k in range((span - 1).bit_length()))
+        return self.rank - span, [each for each in children if each < self.size]
+
+    def gather_on_root(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and nothing elsewhere."""
+        (parent, children), values = self._branches(), [value]
+        for child in children:
+            values += self._objects.recv(None, child, TREE_TAG)
+        if self.rank:
+            self._objects.send(values, parent, TREE_TAG)
+        return [] if self.rank else values
+
+    def scatter(self, values: list[T]) -> T:
+        """Each rank's item of the list on rank 0."""
+        parent, children = self._branches()
+        values = self._objects.recv(None, parent, TREE_TAG) if self.rank else values
+        for child in reversed(children):
+            self._objects.send(values[child - self.rank :], child, TREE_TAG)
+            values = values[: child - self.rank]
+        return values[0]
+
+    def from_root(self, value: T) -> T:
+        """Rank 0's value. It is not copied there."""
+        if self.size == 1:
+            return value
+        received = self._objects.bcast(value)
+        return received if self.rank else value
+
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        return self.comm.allgather(value)
+        return self.from_root(self.gather_on_root(value))
 
     def on_root(self, function: Callable[[], T]) -> T:
         """Call `function` on rank 0 alone; every rank gets its result or its error."""
@@ -90,7 +125,7 @@ class Team:
         with self.together():
             if self.rank == 0:
                 result = function()
-        return self.comm.bcast(result)
+        return self.from_root(result)  # type: ignore[return-value]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -83,7 +83,7 @@ def write_map(
         else:
             pixels = submaps[:, None] * per_submap + np.arange(per_submap)
             rows = _rows(values[listed[chosen]], row, pixels[listed[chosen]])
-        parts = team.comm.gather((submaps, rows.tobytes())) or []
+        parts = team.gather_on_root((submaps, rows.tobytes()))
         with team.together():
             if team.rank == 0 and partial:
                 rows = np.frombuffer(b"".join(part for _, part in parts), row)

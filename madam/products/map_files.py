@@ -18,6 +18,7 @@ from madam.products.healpix_file import MapColumn, write_map
 from madam.products.outputs import Outputs, Variant
 from madam.products.record import Record, wrote
 
+GATHERED = 1 << 22  # values at a time, so that a returned map is held only once
 WIDE_OFFSET = 1e3  # a mean over the rms about it, from which maps are written in double precision
 
 
@@ -88,10 +89,16 @@ def _cards(product: MapProduct) -> list[Card]:
 
 def _whole(sky: SparseMap, team: Team) -> np.ndarray:
     """Collective: (columns, pixels), on every rank."""
-    whole = np.full((12 * sky.nside**2 // sky.values.shape[1], *sky.values.shape[1:]), sky.fill, float)
-    for submaps, values in team.gather((sky.submaps, sky.values)):
-        whole[submaps] = values
-    return np.ascontiguousarray(whole.reshape(-1, whole.shape[2]).T)
+    _, size, columns = sky.values.shape
+    whole, step = (
+        np.full((columns, 12 * sky.nside**2 // size, size), sky.fill, float),
+        max(GATHERED // (size * columns), 1),
+    )
+    for first in range(0, whole.shape[1], step):
+        chosen = (first <= sky.submaps) & (sky.submaps < first + step)
+        for submaps, values in team.gather((sky.submaps[chosen], sky.values[chosen])):
+            whole[:, submaps] = values.transpose(2, 0, 1)
+    return whole.reshape(columns, -1)
 
 
 def deliver_map(

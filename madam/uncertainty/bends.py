@@ -2,6 +2,7 @@
 
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from madam.destripe.samples import Chunk
 from madam.kernels import buffers
 from madam.noise import octaves
 from madam.noise.octaves import COUNT, LEVELS, MOMENTS, POWER, TIME, WEIGHT
+from madam.parallel.funnel import funnel
 from madam.parallel.team import Team
 from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
@@ -124,24 +126,26 @@ class BendSums:
         for row in range(layout.team.rank, layout.rows, layout.team.size):
             octaves.add_levels(shared[row], 0, runs, top + up, stop, moments[row])
 
-    def finish(self) -> Bends:
-        """Collective."""
-        team, first_period = self._team, self._spans.first_period
-        moments, by_period = (sum(each[1:], each[0]) for each in (self._moments, self._by_period))
-        self._add_baselines(moments, by_period)
-        outgoing: list[list] = [[] for _ in range(team.size)]
+    def _parcels(self, moments: np.ndarray, by_period: np.ndarray) -> Iterator[tuple[int, tuple]]:
+        """Each epoch of each detector, for the rank that fits it."""
+        team = self._team
         for epoch, (part, start) in enumerate(self._epochs.tolist()):
             inside = np.flatnonzero(self._epoch_of_period == epoch)
             for row, name in self._layout.parts[part].names.items():
                 if moments[row, epoch].any():
                     owner = zlib.crc32(name.encode(errors="surrogatepass")) % team.size
-                    outgoing[owner].append(
-                        (name, start, moments[row, epoch], first_period + inside, by_period[row, inside])
-                    )
-        count = team.max(first_period + self._epoch_of_period.size)
+                    sums = moments[row, epoch], self._spans.first_period + inside, by_period[row, inside]
+                    yield owner, ((name, start, team.rank, epoch), *sums)
+
+    def finish(self) -> Bends:
+        """Collective."""
+        moments, by_period = (sum(each[1:], each[0]) for each in (self._moments, self._by_period))
+        self._add_baselines(moments, by_period)
+        arrived, count = list[tuple](), self._team.max(self._spans.first_period + self._epoch_of_period.size)
+        funnel(self._team, self._parcels(moments, by_period), arrived.append)
+        arrived.sort(key=lambda each: each[0])  # so that the sums do not depend on timing
         bends = Bends(defaultdict(dict), defaultdict(lambda: np.zeros((count, 2, 2))), self._top)
-        for of_rank in team.comm.alltoall(outgoing):
-            for name, start, of_epoch, periods, of_periods in of_rank:
-                bends.moments[name][start] = bends.moments[name].get(start, 0) + of_epoch
-                bends.by_period[name][periods] += of_periods
+        for (name, start, _, _), of_epoch, periods, of_periods in arrived:
+            bends.moments[name][start] = bends.moments[name].get(start, 0) + of_epoch
+            bends.by_period[name][periods] += of_periods
         return bends

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -32,6 +33,12 @@ from madam.uncertainty.residuals import measure_bends
 MOST_NAMED = 6  # detectors in a warning
 MOST_ABSORBED = 0.4  # of the white noise; beyond this, the map's other errors show in the estimate
 BAD_CHI2, BAD_SIGMAS = 2.0, 8.0  # a bad period exceeds both
+T = TypeVar("T")
+
+
+def _merged(own: dict[str, T], team: Team) -> dict[str, T]:
+    """Collective: all ranks' items, on rank 0."""
+    return {name: value for each in team.gather_on_root(own) for name, value in each.items()}
 
 
 def _fits(bends: Bends, rough_sigmas: Mapping[str, float], fsample: float, team: Team) -> dict[str, list[Fit]]:
@@ -109,8 +116,7 @@ def _measure(
         chi2 = {
             name: bends.by_period[name][..., 1] / weights[name] / fits[name][0].bend_variances[levels] for name in fits
         }
-        gathered = team.comm.gather((fits, chi2, weights)) or []
-        all_fits, all_chi2, all_weights = ({k: v for each in gathered for k, v in each[n].items()} for n in range(3))
+        all_fits, all_chi2, all_weights = _merged(fits, team), _merged(chi2, team), _merged(weights, team)
         modes = {name: each / fitting.BENDS_PER_MODE for name, each in all_weights.items()}
         warnings = [] if settings.noise_periods else list(_bad_periods(all_chi2, modes))
 
@@ -157,7 +163,7 @@ def find_noise(
                 contents = estimates, measurements, fsample, unit_of(timelines, settings)
                 written = team.on_root(lambda: noise_file.write(outputs.noise_target(), *contents))
                 record += wrote("noise", "", written, log)
-                marks.mark("the noise estimate", record)
+                marks.mark("the noise estimate", record, log)
     for warning in _doubts(record.noise):
         log.warn(warning)
     return record
