@@ -13,7 +13,7 @@ from madam.check.run import check_run, describe_size, problems_without_data
 from madam.check.understood import understood
 from madam.config import load
 from madam.config.keys import KEYS, Settings
-from madam.errors import InputError, NotConverged, Problems
+from madam.errors import InputError, Interrupted, NotConverged, Problems
 from madam.formats.opening import open_timelines
 from madam.parallel import resources
 from madam.parallel.log import Log, size
@@ -25,6 +25,8 @@ from madam.solve.work_folder import as_checkpointed
 from madam.timelines.timelines import Timelines
 
 SMALL_SURVEY = {"scale": "16", "period_seconds": "240"}
+PROGRESS = "This run has saved progress."  # job scripts look for these words
+NO_PROGRESS = "It saved nothing new, so a run that is stopped as early will never finish."
 OUTPUT_KEYS = [
     name for name, key in KEYS.items() if key.group.startswith("Outputs") and name not in ("path_output", "file_root")
 ]
@@ -53,8 +55,11 @@ def map_files(settings: Settings, team: Team, keep: Sequence[str] = ()) -> tuple
     """Run the pipeline on the data that the settings name."""
     settings, log = as_checkpointed(settings, team), Log(settings.info, team.rank == 0)
     outputs = Outputs(settings, keep)
-    timelines = _open_checked(outputs, settings, team)
-    return Pipeline(timelines, outputs, settings, team, log).run(timelines, outputs, log)
+    try:
+        timelines = _open_checked(outputs, settings, team)
+        return Pipeline(timelines, outputs, settings, team, log).run(timelines, outputs, log)
+    except Interrupted as error:
+        raise Interrupted(f"{error} {PROGRESS if log.has_saved_work else NO_PROGRESS}") from None
 
 
 def run(options: argparse.Namespace, team: Team) -> None:
@@ -76,10 +81,11 @@ def noise(options: argparse.Namespace, team: Team) -> None:
 
 
 def check(options: argparse.Namespace, team: Team) -> None:
-    settings, ranks, share = _settings(options, team), options.ranks or team.size, resources.share_of_node(team)
+    settings, ranks = _settings(options, team), options.ranks or team.size
     outputs, log = Outputs(settings), Log(0, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
     plan = check_run(timelines, outputs, None, settings, team, log).plan
+    share = resources.share_of_node(team)  # now that the headers are held
     memory = MemoryModel(
         timelines, plan, outputs.need_baselines, resources.thread_count(settings.nthreads, share), settings
     )

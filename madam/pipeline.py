@@ -94,7 +94,7 @@ class Pipeline:
                 made = deliver(solution, record if same_pointing else None, outputs, settings, team, log)
                 del solution
                 if len(each_variant) > 1 or settings.file_covmat:
-                    marks.mark(variant.label, made)
+                    marks.mark(variant.label, made, log)
             record += made
         return record
 

@@ -40,6 +40,7 @@ class Log:
         self.start, self.starting_cpu = time.perf_counter(), time.process_time()
         self.times: dict[str, float] = {}
         self.warnings: list[str] = []
+        self.has_saved_work = False  # that a later run need not repeat
         self._aside = ""
 
     def aside(self, title: str) -> "Log":

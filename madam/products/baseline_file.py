@@ -1,9 +1,11 @@
 """Baselines on disk, in an order that does not depend on the ranks. docs/formats.md gives the layout."""
 
+import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -14,12 +16,15 @@ from madam.config.text import reason
 from madam.destripe.baselines import Amplitudes, BaselineGrid, Basis
 from madam.errors import InputError
 from madam.kernels import buffers
+from madam.parallel.funnel import funnel
+from madam.parallel.team import Team
 from madam.products import headers
-from madam.products.files import updating, write_at
+from madam.products.files import updating, write_at, writing
 from madam.timelines.layout import DetectorGroup, Layout
 
 VERSION = 1
 PIECE = 1 << 19  # values converted at a time
+BLOCK = 1 << 15  # bytes of an image that have one checksum
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class BaselineFile:
     first_rows: dict[tuple[int, str], int]  # by group and detector
     images: dict[str, int]  # the byte at which each image's data start
     notes: str = ""
+    checksums: int | None = None  # the byte at which their table's rows start, if it has any
 
     @functools.cached_property
     def _grids(self) -> list[BaselineGrid]:
@@ -45,17 +51,40 @@ class BaselineFile:
         """Where one of the layout's baselines lies among those of its group here."""
         return self._grids[layout.part_at(baseline).group].holding(layout.origin + layout.grid.start_of(baseline))
 
-    def _offset(self, image: str, group: int, name: str, baseline: int) -> int:
-        return self.images[image] + 8 * self.basis.size * (self.first_rows[group, name] + baseline)
+    @functools.cached_property
+    def _image_bytes(self) -> int:
+        return 8 * self.basis.size * sum(self.count(group) for group, _ in self.first_rows)
+
+    def _offset(self, group: int, name: str, baseline: int) -> int:
+        """Within an image."""
+        return 8 * self.basis.size * (self.first_rows[group, name] + baseline)
+
+    def _block(self, descriptor: int, image: str, number: int) -> tuple[bytes, int]:
+        """Its content, and where its checksum lies."""
+        content = os.pread(
+            descriptor, min(BLOCK, self._image_bytes - number * BLOCK), self.images[image] + number * BLOCK
+        )
+        return content, (self.checksums or 0) + 8 * (number * len(self.images) + list(self.images).index(image))
+
+    def _verified(self, descriptor: int, image: str, number: int) -> bytes:
+        content, place = self._block(descriptor, image, number)
+        if self.checksums and os.pread(descriptor, 8, place) != zlib.crc32(content).to_bytes(8):
+            raise InputError(
+                f"{self.path} is damaged: its baselines do not match their checksum. Make it again, or if you changed "
+                "them yourself, delete the card CRCBLOCK."
+            )
+        return content
 
     def read(self, group: int, name: str, first: int, last: int, image: str = "BASELINES") -> np.ndarray:
         """(last − first, basis size)"""
-        count = (last - first) * self.basis.size
+        start, stop = self._offset(group, name, first), self._offset(group, name, last)
         try:
-            values = np.fromfile(self.path, ">f8", count, offset=self._offset(image, group, name, first))
+            with open(self.path, "rb", buffering=0) as file:
+                blocks = [self._verified(file.fileno(), image, k) for k in range(start // BLOCK, -(-stop // BLOCK))]
         except OSError as error:
             raise InputError(f"Cannot read {self.path}: {reason(error)}. Every rank must see it.") from None
-        if values.size < count or not np.isfinite(values).all():
+        content = b"".join(blocks)[start % BLOCK :][: stop - start]
+        if len(content) < stop - start or not np.isfinite(values := np.frombuffer(content, ">f8")).all():
             raise InputError(f"{self.path} is truncated or damaged. Make it again.")
         return values.astype(float).reshape(-1, self.basis.size)
 
@@ -70,19 +99,40 @@ class BaselineFile:
                 values[row, first - layout.first : last - layout.first] = stored[parents - low]
         return values.reshape(-1)
 
-    def write(
-        self, descriptor: int, group: int, name: str, first: int, values: np.ndarray, image: str = "BASELINES"
-    ) -> None:
-        offset, flat = self._offset(image, group, name, first), values.reshape(-1)
-        for start in range(0, flat.size, PIECE):
-            write_at(descriptor, offset + 8 * start, flat[start : start + PIECE].astype(">f8"))
+    def _parcels(self, layout: Layout, amplitudes: Amplitudes) -> Iterator[tuple[int, list[tuple[int, bytes]]]]:
+        """For rank 0: offsets within an image, each with its content."""
+        parcel, size = [], 0
+        for part, first, last in layout.own_runs(max(PIECE // self.basis.size, 1)):
+            at = self.position(layout, first)
+            for row, name in part.names.items():
+                parcel.append(
+                    (self._offset(part.group, name, at), amplitudes(row, first, last).astype(">f8").tobytes())
+                )
+                if (size := size + len(parcel[-1][1])) >= 8 * PIECE:
+                    yield 0, parcel
+                    parcel, size = [], 0
+        yield 0, parcel
 
-    def write_own(self, layout: Layout, amplitudes: Amplitudes, shown: Path, image: str = "BASELINES") -> None:
-        with updating(self.path, shown) as descriptor:
-            for part, first, last in layout.own_runs(PIECE):
-                at = self.position(layout, first)
-                for row, name in part.names.items():
-                    self.write(descriptor, part.group, name, at, amplitudes(row, first, last), image)
+    def write(self, layout: Layout, amplitudes: Amplitudes, team: Team, shown: Path, image: str = "BASELINES") -> None:
+        """Collective. Rank 0 alone writes: on NFS, hosts that write to one page erase each other's bytes."""
+        touched, descriptors = set[int](), list[int]()
+
+        def write(parcel: list[tuple[int, bytes]]) -> None:
+            with writing(shown):
+                for offset, content in parcel:
+                    write_at(descriptors[0], self.images[image] + offset, content)
+                    touched.update(range(offset // BLOCK, -(-(offset + len(content)) // BLOCK)))
+
+        def seal() -> None:
+            with writing(shown), stack:
+                for number in sorted(touched) if self.checksums else ():
+                    content, place = self._block(descriptors[0], image, number)
+                    write_at(descriptors[0], place, zlib.crc32(content).to_bytes(8))
+
+        with contextlib.ExitStack() as stack:
+            team.on_root(lambda: descriptors.append(stack.enter_context(updating(self.path, shown))))
+            funnel(team, self._parcels(layout, amplitudes), write)
+            team.on_root(seal)
 
     def require(self, layout: Layout, length: int | None, basis: Basis, any_length: bool = False) -> None:
         """Refuse a file whose baselines are not this run's. It may hold more detectors."""
@@ -133,6 +183,7 @@ def create(
         ("BASELEN", length or 0, "Samples per baseline; 0 is a whole period"),
         ("BASEFUNC", basis.family, ""),
         ("BASEORD", basis.order, ""),
+        ("CRCBLOCK", BLOCK, "Bytes of an image for each row of CHECKSUMS"),
     ]
     content = headers.primary([*own, *cards])
     content += headers.whole_table(
@@ -151,9 +202,14 @@ def create(
             write_at(descriptor, end, header)
             offsets[name] = end + len(header)
             end = offsets[name] + headers.padded(8 * rows * basis.size)
-        os.ftruncate(descriptor, end)
+        whole, rest = divmod(8 * rows * basis.size, BLOCK)
+        of_zeros = np.repeat([zlib.crc32(bytes(BLOCK)), zlib.crc32(bytes(rest))], [whole, rest > 0])
+        checksums = of_zeros.repeat(len(images)).astype(">i8").view([(name, ">i8") for name in images])
+        table = headers.whole_table("CHECKSUMS", checksums)
+        write_at(descriptor, end, table)
     first_rows = {(number, name): first for name, number, first, _ in detectors}
-    return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes)
+    place = end + len(table) - headers.padded(checksums.nbytes)
+    return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes, place)
 
 
 def _groups(members: Iterable[tuple[int, str]], periods: np.ndarray) -> list[DetectorGroup]:
@@ -187,7 +243,8 @@ def open_file(path: Path) -> BaselineFile:
             basis = Basis(header["BASEFUNC"], header["BASEORD"])
             if "BASELINES" not in images:
                 raise KeyError("no BASELINES extension")
-            return BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes)
+            checksums = hdus["CHECKSUMS"].fileinfo()["datLoc"] if "CRCBLOCK" in header else None
+            return BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes, checksums)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError) as error:

@@ -1,6 +1,6 @@
 """The outputs in the time domain: baselines, and the destriped TOD."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -41,8 +41,7 @@ def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: S
         file = team.on_root(
             lambda: baseline_file.create(partial, target.path, layout.groups, plan.length, plan.basis, cards)
         )
-        with team.together():
-            file.write_own(layout, amplitudes, target.path)
+        file.write(layout, amplitudes, team, target.path)
     return published[0]
 
 
@@ -66,25 +65,25 @@ def write_tod(
     log: Log,
 ) -> Record:
     """Collective. Baselines are subtracted from flagged samples too."""
-    grid, published, in_place = reader.plan.layout.grid, list[Path](), timelines.dataset.writable_signal()
+    layout, in_place = reader.plan.layout, timelines.dataset.writable_signal()
 
-    def write_all(write: Callable[[int, int, np.ndarray], None]) -> None:
-        def clean(worker: int, chunk: Chunk) -> None:
-            edges = grid.edges(chunk.first, chunk.last) - chunk.start
-            for detector in chunk.detectors:
-                signal = timelines.signal(detector, chunk.start, chunk.stop)
-                if amplitudes:
-                    signal = reader.basis.subtract(signal, edges, amplitudes(detector, chunk.first, chunk.last))
-                write(detector, chunk.start, signal)
-
-        walk(reader.chunks, clean, team, log)
+    def cleaned(chunk: Chunk, detector: int) -> np.ndarray:
+        signal = timelines.signal(detector, chunk.start, chunk.stop)
+        if not amplitudes:
+            return signal
+        edges = layout.grid.edges(chunk.first, chunk.last) - chunk.start
+        return reader.basis.subtract(signal, edges, amplitudes(detector, chunk.first, chunk.last))
 
     if in_place is not None:
-        write_all(lambda detector, start, values: np.copyto(in_place[detector, start : start + values.size], values))
+
+        def overwrite(worker: int, chunk: Chunk) -> None:
+            for detector in chunk.detectors:
+                in_place[detector, chunk.start : chunk.stop] = cleaned(chunk, detector)
+
+        walk(reader.chunks, overwrite, team, log)
         return Record()
-    span = int(grid.period_edges[0]), int(grid.period_edges[-1])
-    files = TodFiles(tod_inputs(timelines), timelines.observations.edges, span, unit_of(timelines, settings))
-    with files.writer(team, settings.path_output, cards, published) as write:
-        write_all(write)
+    bounds = [layout.grid.start_of(each) for each in layout.bounds.tolist()]
+    files = TodFiles(tod_inputs(timelines), timelines.observations.edges, bounds, unit_of(timelines, settings))
+    published = files.write(reader.chunks, cleaned, settings.path_output, cards, team, log)
     log.say(f"  Wrote {len(published)} files, from {published[0]}")
     return Record(files=[file_entry("tod", "", path) for path in published])

@@ -1,7 +1,8 @@
 """`write_tod`: a file of destriped samples for each input file, with one table per detector."""
 
-import contextlib
+import bisect
 import functools
+import itertools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,13 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from madam.destripe.samples import Chunk
 from madam.errors import InputError
+from madam.parallel.funnel import funnel
+from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import headers
 from madam.products.files import NewFile, Target, updating, write_at, writing
+from madam.timelines.passes import walk
 
 ROW = np.dtype([("signal", ">f8")])
 PIECE = 1 << 19
+Cleaned = Callable[[Chunk, int], np.ndarray]  # chunk, detector -> its destriped samples
 
 
 class TodInput(NamedTuple):
@@ -46,17 +52,33 @@ def check_names(inputs: Sequence[TodInput]) -> None:
             )
 
 
-class TodFiles:
-    """Every rank writes its own samples in place. Those outside the time range, `span`, are NaN."""
+class Piece(NamedTuple):
+    row: int
+    observation: int
+    first: int  # sample, within the observation
+    values: np.ndarray
 
-    def __init__(self, inputs: Sequence[TodInput], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
-        self._edges, self._span, self._unit = edges, span, unit
+
+class TodFiles:
+    """A file is written by the rank that holds its first sample, and the others send that rank theirs.
+
+    On NFS, hosts that write to one page would erase each other's bytes.
+    Rank r holds the samples bounds[r]..bounds[r + 1]. Those outside them all are NaN.
+    """
+
+    def __init__(self, inputs: Sequence[TodInput], edges: np.ndarray, bounds: Sequence[int], unit: str) -> None:
+        self._edges, self._span, self._unit = edges, (bounds[0], bounds[-1]), unit
         self._tables: dict[str, list[TodInput]] = {}  # by output
         for each in sorted(inputs):
             start, stop = edges[each.observation : each.observation + 2].tolist()
-            overlaps = start < span[1] and stop > span[0]
-            if overlaps or span[0] <= start == stop <= span[1]:  # an empty file counts at either end too
+            overlaps = start < bounds[-1] and stop > bounds[0]
+            if overlaps or bounds[0] <= start == stop <= bounds[-1]:  # an empty file counts at either end too
                 self._tables.setdefault(_output_name(each.path), []).append(each)
+        self._writers: dict[tuple[int, int], int] = {}  # by row and observation
+        for tables in self._tables.values():
+            first = edges[min(each.observation for each in tables)]
+            writer = bisect.bisect_right(bounds, first, 1, len(bounds) - 1) - 1
+            self._writers |= {(each.row, each.observation): writer for each in tables}
 
     def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:
         places, content = {}, headers.primary(cards)
@@ -76,42 +98,54 @@ class TodFiles:
             os.ftruncate(descriptor, end)
         return places
 
-    @contextlib.contextmanager
-    def writer(
-        self, team: Team, folder: Path, cards: Sequence[headers.Card], published: list[Path]
-    ) -> Iterator[Callable[[int, int, np.ndarray], None]]:
-        """Collective. The ranks share the work of making and publishing the files."""
+    def _pieces(self, chunk: Chunk, cleaned: Cleaned, wanted: Callable[[int], bool]) -> Iterator[tuple[int, Piece]]:
+        """Each with its writer, of those writers that are wanted."""
+        edges = self._edges
+        observations = range(edges.searchsorted(chunk.start, "right") - 1, edges.searchsorted(chunk.stop))
+        for row in chunk.detectors:
+            chosen = [
+                each for each in observations if edges[each] < edges[each + 1] and wanted(self._writers[row, each])
+            ]
+            values = cleaned(chunk, row) if chosen else np.empty(0)
+            for each in chosen:
+                first, last = max(chunk.start, int(edges[each])), min(chunk.stop, int(edges[each + 1]))
+                piece = Piece(row, each, first - int(edges[each]), values[first - chunk.start : last - chunk.start])
+                yield self._writers[row, each], piece
+
+    def write(
+        self,
+        chunks: Sequence[Chunk],
+        cleaned: Cleaned,
+        folder: Path,
+        cards: Sequence[headers.Card],
+        team: Team,
+        log: Log,
+    ) -> list[Path]:
+        """Collective: the paths of all ranks' files."""
         outputs: list[NewFile] = []
         places: dict[tuple[int, int], tuple[NewFile, int]] = {}
-        written = set()
 
-        def write(detector: int, start: int, values: np.ndarray) -> None:
-            edges, stop = self._edges, start + values.size
-            for file in range(edges.searchsorted(start, "right") - 1, edges.searchsorted(stop)):
-                first, last = max(start, int(edges[file])), min(stop, int(edges[file + 1]))
-                output, offset = places[detector, file]
-                written.add(output)
-                with writing(output.target.path), open(output.partial, "r+b", buffering=0) as opened:
-                    write_at(
-                        opened.fileno(),
-                        offset + 8 * (first - int(edges[file])),
-                        values[first - start : last - start].astype(">f8"),
-                    )
+        def write_piece(piece: Piece) -> None:
+            output, offset = places[piece.row, piece.observation]
+            with writing(output.target.path), open(output.partial, "r+b", buffering=0) as opened:
+                write_at(opened.fileno(), offset + 8 * piece.first, piece.values.astype(">f8"))
+
+        def write_own(worker: int, chunk: Chunk) -> None:
+            for _, piece in self._pieces(chunk, cleaned, lambda writer: writer == team.rank):
+                write_piece(piece)
 
         try:
             with team.together():
-                for name in list(self._tables)[team.rank :: team.size]:
-                    outputs.append(NewFile(Target(folder / name, overwrite=False)))
-                    places |= self._lay_out(outputs[-1], cards)
-            places = {key: place for theirs in team.gather(places) for key, place in theirs.items()}
-            yield write
-            with team.together():
-                for output in written:
-                    with updating(output.partial, output.target.path):
-                        pass  # flushes this rank's part
+                for name, (first, *_) in self._tables.items():
+                    if self._writers[first.row, first.observation] == team.rank:
+                        outputs.append(NewFile(Target(folder / name, overwrite=False)))
+                        places |= self._lay_out(outputs[-1], cards)
+            walk(chunks, write_own, team, log)
+            others = (self._pieces(chunk, cleaned, lambda writer: writer != team.rank) for chunk in chunks)
+            funnel(team, itertools.chain.from_iterable(others), write_piece)
             with team.together():
                 paths = [output.publish() for output in outputs]
-            published += sorted(path for theirs in team.gather(paths) for path in theirs)
+            return sorted(itertools.chain(*team.gather(paths)))
         finally:
             for output in outputs:
                 output.discard()

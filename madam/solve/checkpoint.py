@@ -96,9 +96,9 @@ class Checkpoint:
         with new_file(team, Target(self.path, overwrite=True)) as partial:
             contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
             file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
-            with team.together():
-                for name, values in images.items():
-                    file.write_own(plan.layout, plan.layout.amplitudes_in(values), self.path, name)
+            for name, values in images.items():
+                file.write(plan.layout, plan.layout.amplitudes_in(values), team, self.path, name)
+        self._log.has_saved_work = True
         self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
 
     def load(self) -> cg.State | None:

@@ -63,7 +63,7 @@ class DoneMarks:
         log.say(f"Skipping {label or 'the map'}: an earlier run finished it")
         return Record(**{name: notes[name] for name in _KEPT})
 
-    def mark(self, label: str, record: Record) -> None:
+    def mark(self, label: str, record: Record, log: Log) -> None:
         def write() -> None:
             notes = {"version": VERSION, "settings": self._settings, "inputs": self._inputs()}
             notes |= {name: getattr(record, name) for name in _KEPT}
@@ -74,6 +74,7 @@ class DoneMarks:
 
         if self._enabled:
             self._team.on_root(write)
+            log.has_saved_work |= record.converged  # or the next run would do it again
 
 
 def already_written(variant: Variant, outputs: Outputs, settings: Settings, team: Team, log: Log) -> Record | None:

@@ -48,8 +48,7 @@ def _first_destriping(
                 log.warn(f"Split-mode: {label} has no usable destriping pixel, so its first baselines are zero.")
             return Record()
         amplitudes, record = solve_resumably(timelines, equation, sums, label, folder, settings, team, log)
-        with team.together():
-            file.write_own(own.layout, own.layout.amplitudes_in(amplitudes), path)
+        file.write(own.layout, own.layout.amplitudes_in(amplitudes), team, path)
         return record
 
     if not (settings.checkpoint and team.on_root(path.exists)):
@@ -62,7 +61,7 @@ def _first_destriping(
         finished = marks.finished(label, log)
         if finished is None:
             finished = destripe_range(first, last, label)
-            marks.mark(label, finished)
+            marks.mark(label, finished, log)
         record += finished
     if not record.solves:
         raise InputError(
@@ -99,8 +98,7 @@ def _write_total(short_path: Path, short: Plan, long_values: np.ndarray, long: P
 
     team.on_root(copy)
     file, (start, stop) = open_stored(path, short, team), long.sample_range
-    with team.together():
-        file.write_own(replace(short.layout, first=grid.holding(start), last=grid.holding(stop)), total, path)
+    file.write(replace(short.layout, first=grid.holding(start), last=grid.holding(stop)), total, team, path)
     return path
 
 

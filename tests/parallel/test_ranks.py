@@ -66,7 +66,7 @@ if MPI.COMM_WORLD.rank == 1:
 
 def test_one_rank_failing_to_write_ends_them_all(mpirun, survey):
     limit = "from mpi4py import MPI; import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
-    limit += "if MPI.COMM_WORLD.rank == 1: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))\n"
+    limit += "if MPI.COMM_WORLD.rank == 0: resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))\n"
     survey.run(file_base="!b.fits")
     before = (survey.folder / "out/b.fits").read_bytes()
     process = mpirun(2, "-c", limit + EXIT_CODES, "run.par", "--set=file_base=!b.fits", cwd=survey.folder)
