@@ -1,14 +1,13 @@
 """The plain tables as a dataset: the k-th files of all timelines make one observation."""
 
 import collections
-import hashlib
-import os
 
 import numpy as np
 
 from madam.config.keys import Settings
 from madam.formats.fits.tables import TableReader
-from madam.formats.tables.inventory import COMMON, Inventory, inventory_warnings, take_inventory
+from madam.formats.tables.catalogue import COMMON, Catalogue
+from madam.formats.tables.inventory import Inventory, take_inventory
 from madam.parallel.team import Team
 from madam.pointing import satellite
 from madam.timelines.dataset import Angles, Dataset, Description, Detector, Flags, Observation, Signal
@@ -32,29 +31,16 @@ def _detectors(inventory: Inventory) -> list[Detector]:
 
 
 class TableDataset(Dataset):
-    def __init__(self, inventory: Inventory, settings: Settings) -> None:
+    def __init__(self, inventory: Inventory, paths: frozenset[str], settings: Settings) -> None:
         request, attitude = inventory.request, inventory.request.attitude
-        self._tables, self._infos, self._reader = inventory.tables, request.infos, TableReader()
+        self._table, self._infos, self._reader = Catalogue(inventory.tables).table, request.infos, TableReader()
         self._common = request.listing.common
         self._named_after = first_sum(settings, request.components)[0]
-        detectors, first = _detectors(inventory), inventory.tables[self._named_after, request.infos[0].name]
-        observations = [
-            Observation(each.samples, detectors, start_time, name=str(each.table))
-            for each, start_time in zip(first, inventory.start_times, strict=True)
-        ]
-        every = [each for own in inventory.tables.values() for each in own]
-        paths = frozenset(each.table.path for each in every)
-        listing = sorted(
-            (os.path.basename(each.table.path), each.table.hdu, each.samples, each.modified) for each in every
+        detectors, files = (
+            _detectors(inventory),
+            zip(inventory.sizes, inventory.start_times, inventory.names, strict=True),
         )
-        summary = {
-            "source": "files",
-            "files": len(paths),
-            "table_bytes": sum(each.table.rows * each.table.row_bytes for each in every),
-            "components": first_sum(settings, request.components),
-            "breaks": inventory.breaks,
-            "listing_sha256": hashlib.sha256(ascii(listing).encode()).hexdigest(),  # names, lengths and times of change
-        }
+        observations = [Observation(samples, detectors, start_time, name=name) for samples, start_time, name in files]
         self.description = Description(
             request.listing.fsample,
             observations,
@@ -65,26 +51,26 @@ class TableDataset(Dataset):
             iau_angles=request.listing.iau_angles,
             unit=inventory.unit,
             files=paths | ({attitude.table.path} if attitude else set()),
-            summary=summary,
-            warnings=inventory_warnings(inventory),
+            summary=inventory.summary,
+            warnings=inventory.warnings,
         )
 
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
-        (values,), flags = self._tables[component, self._infos[detector].name][observation].read(
+        (values,), flags = self._table((component, self._infos[detector].name), observation).read(
             self._reader, start, stop
         )
         return Signal(values, flags)
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles:
-        source = self._tables[self._infos[detector].pointing,][observation]
+        source = self._table((self._infos[detector].pointing,), observation)
         (theta, phi, *psi), flags = source.read(self._reader, start, stop)
         return Angles(theta, phi, psi[0] if psi else None, source.table, flags)
 
     def common_flags(self, observation: int, start: int, stop: int) -> list[Flags]:
-        return self._tables[COMMON][observation].read_flags(self._reader, start, stop) if self._common else []
+        return self._table(COMMON, observation).read_flags(self._reader, start, stop) if self._common else []
 
     def _common_column(self, observation: int, place: int, start: int, stop: int) -> np.ndarray:
-        source = self._tables[COMMON][observation]
+        source = self._table(COMMON, observation)
         return self._reader.read(source.table, [source.columns[place]], start, stop)[0]
 
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
@@ -94,8 +80,8 @@ class TableDataset(Dataset):
         return self._common_column(observation, -1, start, stop) if self._common and self._common.plate_column else None
 
     def signal_file(self, observation: int, detector: int) -> str:
-        return self._tables[self._named_after, self._infos[detector].name][observation].table.path
+        return self._table((self._named_after, self._infos[detector].name), observation).table.path
 
 
 def open_dataset(team: Team, settings: Settings) -> TableDataset:
-    return TableDataset(take_inventory(team, settings), settings)
+    return TableDataset(*take_inventory(team, settings), settings)

@@ -1,7 +1,9 @@
-"""Every header of a data set in files, read once by all ranks together and checked for agreement."""
+"""Every header of a data set in files, read by all ranks in shares and checked for agreement on rank 0."""
 
 import collections
+import hashlib
 import itertools
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +12,9 @@ from madam.config.keys import Settings
 from madam.errors import InputError, Problems
 from madam.formats.noise_models import StatedNoise, noise_models
 from madam.formats.period_table import read_periods
+from madam.formats.tables import catalogue
 from madam.formats.tables.attitude import AttitudeFile, open_attitude
+from madam.formats.tables.catalogue import COMMON, Key
 from madam.formats.tables.columns import FileTable, open_common, open_table, seconds_between, starts_after
 from madam.formats.tables.listing import (
     DetectorInfo,
@@ -22,11 +26,8 @@ from madam.formats.tables.yaml_section import read_dataset
 from madam.parallel.team import Team
 from madam.pointing.frames import FRAME_NAMES, frame_of
 from madam.timelines.dataset import Noise
-from madam.timelines.selection import chosen_components, chosen_detectors
+from madam.timelines.selection import chosen_components, chosen_detectors, first_sum
 from madam.timelines.timelines import edges_from_table
-
-Key = tuple[str, ...]  # of a timeline: (point_ID,) or (component, detector), or COMMON
-COMMON: Key = ()
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,17 @@ class Request:
 
 @dataclass(frozen=True)
 class Inventory:
-    request: Request
-    tables: dict[Key, list[FileTable]]
+    """What every rank gets."""
+
+    request: Request  # without the lists of files
+    tables: catalogue.Pages
+    sizes: list[int]  # samples in the k-th files
+    names: list[str]  # of the k-th files of one timeline
     start_times: list[float]  # of the k-th files, from the first sample
-    breaks: int  # how many of those do not follow the one before
     frame: str
     unit: str
+    summary: dict[str, object]
+    warnings: list[str]
 
 
 def _title(key: Key) -> str:
@@ -89,9 +95,19 @@ def _request(settings: Settings) -> Request:
     return Request(listing, infos, noise, used, nnz, timelines, attitude, problems.messages)
 
 
-def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, list[FileTable | None]]:
+def _without_files(request: Request) -> Request:
+    common = request.listing.common
+    common = common and replace(common, files=common.files[:1])
+    return replace(
+        request, listing=replace(request.listing, pointing_files={}, tod_files={}, common=common), timelines={}
+    )
+
+
+def _open_own(
+    wanted: list[tuple[FileName, Key]], request: Request, team: Team
+) -> tuple[list[FileTable | None], list[str]]:
+    """Collective: None for each that has a problem, and the problems."""
     polarised = {info.pointing for info in request.infos if info.polarised and request.nnz == 3}
-    wanted = [(name, key) for key, names in request.timelines.items() for name in names]
     unit, common = request.listing.angle_unit, request.listing.common
 
     def open_one(name: FileName, key: Key) -> FileTable:
@@ -99,19 +115,16 @@ def _open_all(team: Team, request: Request, problems: Problems) -> dict[Key, lis
             return open_common(name, common, unit)
         return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, unit, common)
 
-    own, found = Problems(), []
+    own, found = Problems(), list[FileTable | None]()
     alike: dict[tuple, tuple] = {}  # most files have the same columns: keep one copy
     with team.together():
-        for name, key in wanted[len(wanted) * team.rank // team.size : len(wanted) * (team.rank + 1) // team.size]:
+        for name, key in wanted:
             each = None
             with own.collect():
                 each = open_one(name, key)
                 each = replace(each, columns=alike.setdefault(each.columns, each.columns))
             found.append(each)
-    gathered = team.gather((found, own.messages))
-    problems.messages += [message for _, messages in gathered for message in messages]
-    tables = itertools.chain(*(theirs for theirs, _ in gathered))
-    return {key: list(itertools.islice(tables, len(names))) for key, names in request.timelines.items()}
+    return found, own.messages
 
 
 def _file_sizes(request: Request, tables: dict[Key, list[FileTable | None]], problems: Problems) -> list[int] | None:
@@ -168,11 +181,11 @@ def _gaps(tables: dict[Key, list[FileTable]], fsample: float) -> dict[int, float
     return gaps
 
 
-def inventory_warnings(inventory: Inventory) -> list[str]:
+def _warnings(tables: dict[Key, list[FileTable]]) -> list[str]:
     """What may be meant, and may be a mistake."""
     found: dict[str, str] = {}
     readers: dict[tuple, Key] = {}
-    for key, own in inventory.tables.items():
+    for key, own in tables.items():
         for each in own:
             if each.remark:
                 found.setdefault(each.remark, f"In {each.table} and files like it, the run {each.remark}")
@@ -182,11 +195,23 @@ def inventory_warnings(inventory: Inventory) -> list[str]:
     return list(found.values())
 
 
-def take_inventory(team: Team, settings: Settings) -> Inventory:
-    """Collective. Raises one error that names every problem."""
-    request, problems = team.on_root(lambda: _request(settings)), Problems()
-    problems.messages += request.problems
-    opened = _open_all(team, request, problems)
+def _summary(tables: dict[Key, list[FileTable]], components: list[str], breaks: int) -> dict[str, object]:
+    every = [each for own in tables.values() for each in own]
+    listing = sorted((os.path.basename(each.table.path), each.table.hdu, each.samples, each.modified) for each in every)
+    return {
+        "source": "files",
+        "files": len({each.table.path for each in every}),
+        "table_bytes": sum(each.table.rows * each.table.row_bytes for each in every),
+        "components": components,
+        "breaks": breaks,
+        "listing_sha256": hashlib.sha256(ascii(listing).encode()).hexdigest(),  # names, lengths and times of change
+    }
+
+
+def _judge(request: Request, shares: list[tuple[list[FileTable | None], list[str]]], settings: Settings) -> Inventory:
+    problems, found = Problems(), itertools.chain(*(tables for tables, _ in shares))
+    problems.messages += [*request.problems, *(message for _, messages in shares for message in messages)]
+    opened = {key: list(itertools.islice(found, len(names))) for key, names in request.timelines.items()}
     sizes = _file_sizes(request, opened, problems) if opened else None
     tables = {key: [each for each in own if each] for key, own in opened.items()}
     frames = {FRAME_NAMES.get(each.frame, ""): each for key, own in tables.items() if len(key) == 1 for each in own}
@@ -214,4 +239,26 @@ def take_inventory(team: Team, settings: Settings) -> Inventory:
         [gaps.get(k, 0) for k in range(len(sizes))]
     )
     frame = frame or (request.attitude.frame if request.attitude else "")
-    return Inventory(request, tables, start_times.tolist(), len(gaps), frame, unit)
+    components = first_sum(settings, request.components)
+    names = [str(each.table) for each in tables[components[0], request.infos[0].name]]
+    files = catalogue.pack(tables), sizes, names, start_times.tolist()
+    return Inventory(
+        _without_files(request), *files, frame, unit, _summary(tables, components, len(gaps)), _warnings(tables)
+    )
+
+
+def take_inventory(team: Team, settings: Settings) -> tuple[Inventory, frozenset[str]]:
+    """Collective. Raises one error that names every problem. Rank 0 alone gets the paths of all files."""
+    whole, wanted = list[Request](), list[tuple[FileName, Key]]()
+
+    def list_files() -> Request:
+        whole.append(_request(settings))
+        wanted.extend((name, key) for key, names in whole[0].timelines.items() for name in names)
+        return _without_files(whole[0])
+
+    request = team.on_root(list_files)
+    cuts = [len(wanted) * rank // team.size for rank in range(team.size + 1 if team.rank == 0 else 0)]
+    own = team.scatter([wanted[first:last] for first, last in itertools.pairwise(cuts)])
+    shares = team.gather_on_root(_open_own(own, request, team))
+    inventory = team.on_root(lambda: _judge(whole[0], shares, settings))
+    return inventory, frozenset(each.table.path for tables, _ in shares for each in tables if each)
