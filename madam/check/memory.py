@@ -10,6 +10,7 @@ from madam.destripe.prior.lanes import LANES
 from madam.destripe.system import FEWEST_IN_LANES
 from madam.destripe.tiles import FULL_TILE, TILE_SAMPLES
 from madam.errors import InputError
+from madam.parallel import resources
 from madam.parallel.log import size
 from madam.parallel.resources import Share
 from madam.parallel.submaps import submap_nside
@@ -197,10 +198,18 @@ class MemoryModel:
             found += [text.format(value) for value in [next((value for value, ok in trials if ok), None)] if value]
         return found
 
+    def _by_need(self, share: Share, team: Team) -> Share:
+        """Collective. Ranks that bring their own arrays may have any amounts."""
+        if self._timelines.shared:
+            return share
+        shape = _from_headers(self._timelines, self._plan, team.size)
+        return resources.by_need(share, self._bytes_per_rank(self._settings, shape, team.size, 1), team)
+
     def pointing_budget(self, share: Share, team: Team) -> float:
         """Collective: the bytes of pointing that this rank may store. Refuses a run that cannot fit."""
         settings, ranks = self._settings, team.size
         always, recompute = settings.recompute_pointing == "always", self._can_recompute
+        share = self._by_need(share, team)
         if always and not recompute:
             raise InputError(
                 "recompute_pointing = always needs pointing from quaternions or the simulator, and basis_order = 0. "
@@ -237,6 +246,7 @@ class MemoryModel:
         settings, ranks, wanted = self._settings, team.size, self.wanted_batch
         if wanted == 1:
             return 1
+        share = self._by_need(share, team)
         room = MARGIN * (settings.memory_limit or share.memory) - share.held - self._timelines.description.held_bytes
 
         def most_that_fit(shape: Shape) -> int:

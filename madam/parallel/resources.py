@@ -5,12 +5,15 @@ import os
 import resource
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from mpi4py import MPI
 
 from madam.parallel.team import Team
+
+T = TypeVar("T")
 
 
 def _kilobytes(file: str, name: str) -> int | None:
@@ -50,15 +53,27 @@ class Share:
     held: int  # that
 
 
+def _of_node(team: Team, value: T) -> list[T]:
+    with contextlib.closing(Team(team.comm.Split_type(MPI.COMM_TYPE_SHARED))) as node:
+        return node.gather(value)
+
+
 def share_of_node(team: Team) -> Share:
+    """Collective. What no rank holds yet is split equally."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.allgather((cores, resident_memory()))
-    node.Free()
+    held = resident_memory()
+    neighbours = _of_node(team, (cores, held))
+    in_use = sum(each for _, each in neighbours)
     free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    memory = min([free + sum(held for _, held in neighbours), *_control_group_limits()])
+    free = min([free, *(limit - in_use for limit in _control_group_limits())])
     rivals = sum(bool(cores & theirs) for theirs, _ in neighbours)
-    return Share(max(1, len(cores) // rivals), memory // len(neighbours), resident_memory())
+    return Share(max(1, len(cores) // rivals), held + free // len(neighbours), held)
+
+
+def by_need(share: Share, need: float, team: Team) -> Share:
+    """Collective: with the node's free memory split in proportion to what each rank would like to add."""
+    rooms, needs = zip(*_of_node(team, (share.memory - share.held, need)), strict=True)
+    return replace(share, memory=share.held + int(sum(rooms) * need / sum(needs)))
 
 
 def thread_count(asked: int | None, share: Share) -> int:
