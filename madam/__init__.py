@@ -21,7 +21,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'madam' has no attribute {name!r}")
     from madam.parallel import launch
 
-    launch.world()
+    launch.start()
     from madam import api
 
     return getattr(api, name)

@@ -65,7 +65,7 @@ def run(
     keep = [keep] if isinstance(keep, str) else keep
     if not set(keep) <= {"maps", "baselines", "realisations"}:
         raise InputError(f"keep = {keep!r}: it may name 'maps', 'baselines' and 'realisations'.")
-    with own_team(launch.world() if comm is None else comm) as team:
+    with own_team(launch.world(comm)) as team:
         overrides = load.from_mapping(settings, "madam.run")
         resolved = team.on_root(
             lambda: load.load("python", [] if parameters is None else load.from_file(Path(parameters)), overrides)
@@ -106,10 +106,10 @@ def make_maps(
     hold one value per sample, and `periods` each period's first sample. Other keywords are parameter keys.
     With `comm`, each rank passes its own samples, in time order by rank.
     """
-    launch.world()
+    launch.start()
     from mpi4py import MPI
 
-    with own_team(MPI.COMM_SELF if comm is None else comm) as team:
+    with own_team(MPI.COMM_SELF if comm is None else launch.world(comm)) as team:
         with team.together():
             resolved = load.load(
                 "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
