@@ -17,7 +17,7 @@ from madam.parallel import launch
 from madam.parallel.lone_failure import failed_alone
 from madam.version import VERSION
 
-COMMANDS = ("run", "check", "noise", "report", "simulate")
+COMMANDS = ("run", "check", "noise", "report", "simulate", "compile")
 EPILOG = """`madam PARAMETERS` is short for `madam run PARAMETERS`. In parallel: mpirun -n 4 madam params.par
 
 exit codes: 0 done, 1 internal error, 2 bad input, 3 no convergence, 4 interrupted, 5 output failed"""
@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--paper", action="store_true", help="start from the paper's 488 days, not from the small survey"
     )
+    commands.add_parser("compile", help="compile all kernels for this processor now, for a shared install or an image")
     kind = simulate.add_mutually_exclusive_group()
     kind.add_argument("--satellite", action="store_true", help="write attitude quaternions instead of detector angles")
     kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
@@ -89,10 +90,18 @@ def _dispatch(arguments: Sequence[str]) -> None:
         return
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # or each rank's libraries take every core
         os.environ.setdefault(variable, "1")
+    if options.command == "compile":
+        if launch.start().Get_rank() == 0:
+            from madam.compile_all import compile_all
+
+            print(f"The kernels are in {compile_all()}")
+        return
     asked_to_stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
         signal.signal(number, lambda number, _: asked_to_stop.append(number))
-    comm = launch.world()
+    comm = launch.start() if options.command == "check" else launch.world()
+    if (problem := launch.mix_up()) and (launch.launched_as() or (1, 0))[1] == 0:
+        print(f"madam: warning: a run started like this would be refused. {problem}", file=sys.stderr)
     from madam import commands
 
     with contextlib.closing(commands.Team(comm, lambda: bool(asked_to_stop)).copy()) as team:

@@ -8,7 +8,7 @@ import madam
 ORDER = [
     *("version", "limits", "errors", "kernels", "parallel", "config", "pointing", "noise", "simulate", "destripe"),
     *("timelines", "formats", "products", "maps", "check", "solve", "uncertainty", "pipeline"),
-    *("commands", "api", "libmadam", "analysis", "report", "cli", "__main__"),
+    *("commands", "api", "libmadam", "analysis", "compile_all", "report", "cli", "__main__"),
 ]
 
 

@@ -92,7 +92,8 @@ def checked_pixels(given: np.ndarray, nside: int, wanted: int, name: str, start:
 
 def weighted_pointing(pixels: np.ndarray, weights: np.ndarray, nnz: int, name: str, start: int) -> Pointing:
     """From weights of shape (samples, any). All-zero weights flag a sample; with nnz = 1 they do nothing else."""
-    weights = np.ascontiguousarray(weights, np.float32 if weights.dtype == np.float32 else np.float64)
+    weights = np.ascontiguousarray(weights, np.float32 if weights.dtype == np.float32 else np.float64).view()
+    weights.flags.writeable = False  # as the caller's may be: one form of each kernel serves both
     for flagged in (False, True):  # most chunks have no all-zero weights to look for
         if flagged:
             _flag_weightless(pixels, weights)
