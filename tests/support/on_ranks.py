@@ -1,5 +1,6 @@
 """Run by test_ranks.py under mpirun: many cases in one start, on communicators of 1 to all ranks."""
 
+import pickle
 import sys
 from pathlib import Path
 
@@ -15,6 +16,9 @@ from surveys import make_survey, read_map
 
 import libmadam_wrapper as wrapper
 import madam
+from madam.parallel import resources
+from madam.parallel.funnel import funnel
+from madam.parallel.team import Team
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 truths = {}
@@ -201,6 +205,43 @@ def noise(comm):
                 for one, other in zip(alone.by_periods, estimates[name].by_periods, strict=True):
                     assert one.start == other.start and one.sigma == pytest.approx(other.sigma, rel=1e-3)
                     assert one.fknee == pytest.approx(other.fknee, rel=0.02)
+
+
+def messages(comm):
+    """The tree of gathers, the funnel, and maps that come back in pieces."""
+    team = Team(comm)
+    assert team.gather(comm.rank) == list(range(comm.size))
+    assert team.scatter([-rank for rank in range(comm.size)] if comm.rank == 0 else []) == -comm.rank
+    arrived = []
+    funnel(team, ((k % comm.size, np.full(30_000, comm.rank)) for k in range(3 * comm.size)), arrived.append)
+    assert sorted(each[-1] for each in arrived) == sorted(list(range(comm.size)) * 3)
+    with pytest.raises(madam.MadamError if comm.size > 1 else ZeroDivisionError, match="division"):
+        funnel(team, ((0, k) for k in range(4)), lambda k: 1 / (k - 1))
+
+    settings = {"simulator": {"scale": 64, "periods": 24}, "nside_map": 8, "kfirst": False, "keep": "maps", "info": 0}
+    expected, sizes, send = madam.run(comm=MPI.COMM_SELF, **settings), [], Team.from_root
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("madam.products.map_files.GATHERED", 500)
+        patch.setattr("madam.parallel.team.MOST_REDUCED", 7)
+        patch.setattr(
+            Team, "from_root", lambda self, value: sizes.append(len(pickle.dumps(value))) or send(self, value)
+        )
+        result = madam.run(comm=comm, **settings)
+    assert max(sizes) < result.covariance.nbytes / 4
+    assert_close(result.covariance, expected.covariance, 1e-9)
+
+
+def uneven_memory(comm):
+    """One rank holds 9 GB of a node's 10, and has nearly all the samples."""
+    samples = 3_000_000 if comm.rank == 0 else 100
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resources, "resident_memory", lambda: int(9e9 if comm.rank == 0 else 0.1e9))
+        patch.setattr(resources, "_control_group_limits", lambda: [int(9.1e9 + 0.25e9)])
+        given = {"pixels": np.arange(samples) % 11, "fsample": 1, "nside_map": 1, "base_first": 1, "comm": comm}
+        assert madam.make_maps(np.ones(samples), **given).hits.sum() == 3_000_100
+        patch.setattr(resources, "_control_group_limits", lambda: [int(9.1e9 + 0.1e9)])
+        with pytest.raises(madam.InputError, match="would need about"):
+            madam.make_maps(np.ones(samples), **given)
 
 
 case = globals()[sys.argv[2]]

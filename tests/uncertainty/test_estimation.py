@@ -74,6 +74,7 @@ def test_what_is_no_power_law_is_said_to_be_a_poor_fit(capsys):
 
 def test_groups_of_periods_and_bad_periods(tmp_path, capsys):
     given, noise = observe([model()] * 4, periods=np.arange(0, 200_000, 5000), file_noise=tmp_path / "n.fits")
+    given["path_output"] = tmp_path
     given["signal"][1, 100_000:] += noise[1, 100_000:]
     given["signal"][2, 35_000:40_000] += 2 * noise[2, 35_000:40_000]
     madam.make_maps(**given)
