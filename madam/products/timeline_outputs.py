@@ -15,7 +15,7 @@ from madam.products.files import Target, new_file
 from madam.products.headers import Card
 from madam.products.provenance import unit_of
 from madam.products.record import Record, file_entry
-from madam.products.tod_files import TodFiles, TodInput
+from madam.products.tod_files import TodFiles, TodInput, outputs_by_rank
 from madam.timelines.passes import walk
 from madam.timelines.plan import Plan
 from madam.timelines.reader import Reader
@@ -83,7 +83,10 @@ def write_tod(
         walk(reader.chunks, overwrite, team, log)
         return Record()
     bounds = [layout.grid.start_of(each) for each in layout.bounds.tolist()]
-    files = TodFiles(tod_inputs(timelines), timelines.observations.edges, bounds, unit_of(timelines, settings))
+    edges = timelines.observations.edges
+    with team.together():
+        by_rank = [] if team.rank else outputs_by_rank(tod_inputs(timelines), edges, bounds)
+    files = TodFiles(team.scatter(by_rank), edges, (bounds[0], bounds[-1]), unit_of(timelines, settings))
     published = files.write(reader.chunks, cleaned, settings.path_output, cards, team, log)
     log.say(f"  Wrote {len(published)} files, from {published[0]}")
     return Record(files=[file_entry("tod", "", path) for path in published])

@@ -59,26 +59,46 @@ class Piece(NamedTuple):
     values: np.ndarray
 
 
-class TodFiles:
-    """A file is written by the rank that holds its first sample, and the others send that rank theirs.
+class TodOutput(NamedTuple):
+    name: str
+    writer: int
+    tables: list[TodInput]
 
-    On NFS, hosts that write to one page would erase each other's bytes.
-    Rank r holds the samples bounds[r]..bounds[r + 1]. Those outside them all are NaN.
+
+def outputs_by_rank(inputs: Sequence[TodInput], edges: np.ndarray, bounds: Sequence[int]) -> list[list[TodOutput]]:
+    """For each rank, the files that it has samples of. A file is written by the rank that holds its first sample.
+
+    Rank r holds the samples bounds[r]..bounds[r + 1].
     """
 
-    def __init__(self, inputs: Sequence[TodInput], edges: np.ndarray, bounds: Sequence[int], unit: str) -> None:
-        self._edges, self._span, self._unit = edges, (bounds[0], bounds[-1]), unit
-        self._tables: dict[str, list[TodInput]] = {}  # by output
-        for each in sorted(inputs):
-            start, stop = edges[each.observation : each.observation + 2].tolist()
-            overlaps = start < bounds[-1] and stop > bounds[0]
-            if overlaps or bounds[0] <= start == stop <= bounds[-1]:  # an empty file counts at either end too
-                self._tables.setdefault(_output_name(each.path), []).append(each)
-        self._writers: dict[tuple[int, int], int] = {}  # by row and observation
-        for tables in self._tables.values():
-            first = edges[min(each.observation for each in tables)]
-            writer = bisect.bisect_right(bounds, first, 1, len(bounds) - 1) - 1
-            self._writers |= {(each.row, each.observation): writer for each in tables}
+    def holder(sample: int) -> int:
+        return bisect.bisect_right(bounds, sample, 1, len(bounds) - 1) - 1
+
+    by_name: dict[str, list[TodInput]] = {}
+    for each in sorted(inputs):
+        start, stop = edges[each.observation : each.observation + 2].tolist()
+        overlaps = start < bounds[-1] and stop > bounds[0]
+        if overlaps or bounds[0] <= start == stop <= bounds[-1]:  # an empty file counts at either end too
+            by_name.setdefault(_output_name(each.path), []).append(each)
+    by_rank: list[list[TodOutput]] = [[] for _ in bounds[1:]]
+    for name, tables in by_name.items():
+        observations = [each.observation for each in tables]
+        output = TodOutput(name, holder(edges[min(observations)]), tables)
+        for rank in range(output.writer, holder(edges[max(observations) + 1]) + 1):
+            by_rank[rank].append(output)
+    return by_rank
+
+
+class TodFiles:
+    """A file has one writer, and the other ranks send it their samples. Those outside `span` are NaN.
+
+    On NFS, hosts that write to one page would erase each other's bytes.
+    """
+
+    def __init__(self, outputs: Sequence[TodOutput], edges: np.ndarray, span: tuple[int, int], unit: str) -> None:
+        self._edges, self._span, self._unit = edges, span, unit
+        self._tables = {each.name: each.tables for each in outputs}
+        self._writers = {(table.row, table.observation): each.writer for each in outputs for table in each.tables}
 
     def _lay_out(self, output: NewFile, cards: Sequence[headers.Card]) -> dict[tuple[int, int], tuple[NewFile, int]]:
         places, content = {}, headers.primary(cards)
