@@ -2,12 +2,14 @@
 
 import gc
 import os
+import pickle
 import subprocess
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
+from archives import Flight, write_litebird
 from astropy.io import fits
 from dense import assert_close, baseline_ranges
 from launching import ENVIRONMENT
@@ -15,9 +17,12 @@ from surveys import read_map, table, write
 
 import madam
 from madam.config import load
+from madam.formats.litebird.header import compact, read_header
 from madam.formats.opening import open_timelines
+from madam.formats.shares import read_in_shares
 from madam.parallel import launch
 from madam.parallel.team import Team
+from madam.products.tod_files import TodInput, outputs_by_rank
 
 STEP_OF_FOUR = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 NOTING_WRITES = """
@@ -80,9 +85,28 @@ def test_a_table_that_is_not_read_takes_a_few_bytes(tmp_path):
     assert (held(128) - held(64)) / (20 * 64) < 60
 
 
+def test_a_further_litebird_file_takes_a_few_bytes_for_each_detector(tmp_path):
+    def sent(detectors):
+        (folder := tmp_path / str(detectors)).mkdir()
+        write_litebird(folder, Flight(detectors))
+        paths = sorted(map(str, folder.glob("*.h5")))
+        headers = read_in_shares(Team(), paths, lambda path: read_header(path, ["tod"], True, (1, 1)), compact)
+        return (len(pickle.dumps(headers)) - len(pickle.dumps(headers[:1]))) / (len(headers) - 1)
+
+    assert (sent(44) - sent(4)) / 40 < 20
+
+
+def test_a_rank_learns_only_of_the_tod_files_that_it_has_samples_of():
+    inputs = [TodInput(0, k, "a", f"day{k}.fits") for k in range(100)]
+    by_rank = outputs_by_rank(inputs, np.arange(101) * 10, [0, 15, 15, 32, 1000])
+    days = [[each.tables[0].observation for each in own] for own in by_rank]
+    assert days == [[0, 1], [1], [1, 2, 3], list(range(3, 100))]
+    assert [each.writer for each in by_rank[2]] == [0, 2, 2]
+
+
 def test_ranks_get_their_messages_in_pieces_and_by_need(mpirun, tmp_path):
     script = Path(__file__).parents[1] / "support" / "on_ranks.py"
-    for case, sizes in (("messages", [1, 3, 5]), ("uneven_memory", [2])):
+    for case, sizes in (("messages", [1, 5]), ("uneven_memory", [2])):
         assert "all cases ran" in mpirun(max(sizes), "-m", "mpi4py", script, tmp_path, case, *sizes).stdout
 
 

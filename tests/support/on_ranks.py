@@ -16,6 +16,7 @@ from surveys import make_survey, read_map
 
 import libmadam_wrapper as wrapper
 import madam
+from madam.formats.shares import read_in_shares
 from madam.parallel import resources
 from madam.parallel.funnel import funnel
 from madam.parallel.team import Team
@@ -191,20 +192,20 @@ def noise(comm):
         simulator = {"scale": 64, "periods": 12, "gaps": 0.1}
         return madam.run(simulator=simulator, tod=["white", "oof"], keep="realisations", comm=comm, **common | settings)
 
-    for run in (of_arrays, of_simulator):
-        own, products = (
-            slice(*cuts[comm.rank : comm.rank + 2]),
-            {"file_noise_apply": folder / "n.fits", "noise_realisations": 2},
-        )
+    own = slice(*cuts[comm.rank : comm.rank + 2])
+    products = {"file_noise_apply": folder / "n.fits", "noise_realisations": 2, "nside_map": 1}
+    for run in (of_simulator, of_arrays):
         estimates = run(comm, own, estimate_noise=True, noise_periods=5, file_noise="!n.fits").noise
-        draws = run(comm, own, file_covmat="!many", **products).realisations
+        many, one = ("many", "one") if run is of_arrays else (None, None)  # a matrix takes a solve per column
+        draws = run(comm, own, file_covmat=many, **products).realisations
         if comm.rank == 0:
-            assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat="!one", **products).realisations[2])
-            assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in ("many", "one")))
+            assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat=one, **products).realisations[2])
             for name, alone in run(MPI.COMM_SELF, slice(None), estimate_noise=True, noise_periods=5).noise.items():
                 for one, other in zip(alone.by_periods, estimates[name].by_periods, strict=True):
                     assert one.start == other.start and one.sigma == pytest.approx(other.sigma, rel=1e-3)
                     assert one.fknee == pytest.approx(other.fknee, rel=0.02)
+    if comm.rank == 0:
+        assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in ("many", "one")))
 
 
 def messages(comm):
@@ -212,6 +213,8 @@ def messages(comm):
     team = Team(comm)
     assert team.gather(comm.rank) == list(range(comm.size))
     assert team.scatter([-rank for rank in range(comm.size)] if comm.rank == 0 else []) == -comm.rank
+    headers = read_in_shares(team, range(7), lambda k: (k, str(10**k)[:2]), lambda h, copies: (h[0], copies.one(h[1])))
+    assert [k for k, _ in headers] == list(range(7)) and len({id(part) for _, part in headers}) == 2
     arrived = []
     funnel(team, ((k % comm.size, np.full(30_000, comm.rank)) for k in range(3 * comm.size)), arrived.append)
     assert sorted(each[-1] for each in arrived) == sorted(list(range(comm.size)) * 3)

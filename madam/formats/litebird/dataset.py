@@ -16,7 +16,7 @@ from madam.formats.agreement import common_rate, common_unit, require_no_repeats
 from madam.formats.hdf5.files import Field, library
 from madam.formats.hdf5.reader import FieldReader
 from madam.formats.litebird.blocks import Block, in_blocks, plate_origins
-from madam.formats.litebird.header import Header, Rotations, component_names, read_header
+from madam.formats.litebird.header import Header, Rotations, compact, component_names, read_header
 from madam.formats.noise_models import NoiseModels, StatedNoise
 from madam.formats.overrides import Overrides, Stated, component_weights, flag_mask
 from madam.formats.patterns import Finder
@@ -83,13 +83,13 @@ class LitebirdDataset(Dataset):
         header, row = self._place(observation, detector)
         flags = [
             Flags(self._flag_runs.read(observation, field, start, stop), mask)
-            for field, mask in zip((header.global_flags, header.flags[row]), self._masks, strict=True)
+            for field, mask in zip((header.global_flags, header.flags(row)), self._masks, strict=True)
             if field
         ]
         return Signal(self._reader.read(header.components[component], start, stop, row), flags)
 
     def _interpolated(self, table: Rotations, header: Header, start: int, stop: int) -> np.ndarray:
-        if table.rows == 1:
+        if table.field is None:
             return np.tile(table.first, (stop - start, 1))
         offset, rate = (header.start_time - table.start_time) * table.rate, table.rate / header.fsample
         low = min(max(math.floor(offset + start * rate), 0), table.rows - 2)
@@ -181,7 +181,7 @@ def _require_pointing(header: Header, stored_angles: bool) -> None:
     for table in () if stored_angles else (header.boresight, *header.mounts):
         assert table
         first = (header.start_time - table.start_time) * table.rate
-        if table.rows > 1 and not -0.01 <= first <= table.rows - (header.samples - 1) * table.rate / header.fsample:
+        if table.field and not -0.01 <= first <= table.rows - (header.samples - 1) * table.rate / header.fsample:
             raise InputError(f"{header.path}: {table.field.name} does not cover the file's samples. Write it again.")
 
 
@@ -193,7 +193,7 @@ def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
     masks = section.get("common_flag_mask", flag_mask, ANY_BIT), section.get("flag_mask", flag_mask, ANY_BIT)
     paths = team.on_root(lambda: Finder(section).files(section, "*.h5"))
     weights = named or dict.fromkeys(team.on_root(lambda: component_names(paths[0])), 1.0)
-    headers = read_in_shares(team, paths, lambda path: read_header(path, list(weights), bool(named), masks))
+    headers = read_in_shares(team, paths, lambda path: read_header(path, list(weights), bool(named), masks), compact)
 
     fsample = given.fsample(common_rate({each.path: each.fsample for each in headers}))
     unit = common_unit({each.path: each.units for each in headers}, weights, settings)

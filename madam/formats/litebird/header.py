@@ -5,8 +5,10 @@ import functools
 import hashlib
 import json
 import math
+import pickle
 import warnings
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ import numpy as np
 
 from madam.errors import InputError
 from madam.formats.hdf5.files import Field, find_field, open_file, reading, text_of
-from madam.formats.shares import stamp
+from madam.formats.shares import Copies, stamp
 
 BORESIGHT = "pointing_provider_rot_quaternion"
 MJD_ZERO, EPOCH = 2400000.5, 2451545.0  # Julian days
@@ -36,14 +38,14 @@ class Record(NamedTuple):
 class Rotations:
     """Quaternions at even steps in time, or only one."""
 
-    field: Field
+    field: Field | None  # None with only one, which is then equal in all files
     start_time: float
     rate: float
     first: tuple[float, ...]
 
     @property
     def rows(self) -> int:
-        return self.field.shape[0]
+        return self.field.shape[0] if self.field else 1
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,19 @@ class Header:
     plate_angles: Field | None
     plate: tuple[float, float] | None  # radians at the start, and per second
     global_flags: Field | None
-    flags: tuple[Field | None, ...]
+    packed_flags: bytes  # each detector's field, compressed
     rank: int
     local_index: int
     telescope: bytes  # equal for files that one boresight and plate serve
+
+    def flags(self, row: int) -> Field | None:
+        return _unpacked(self.packed_flags)[row]
+
+
+@functools.lru_cache(maxsize=64)
+def _unpacked(packed: bytes) -> list[Field | None]:
+    fields: list[Field | None] = pickle.loads(zlib.decompress(packed))
+    return fields
 
 
 def _seconds_of_date(text: str) -> float:
@@ -93,9 +104,12 @@ def _start_time(attributes: Any) -> tuple[float, bool]:
 def _rotations(file: Any, name: str) -> Rotations:
     field, found = find_field(file, name, (None, 4), "f"), file[name]
     rate = float(found.attrs.get("sampling_rate_hz", 0.0))
-    if field.shape[0] > 1 and not 0 < rate < math.inf:
+    first = tuple(found[0].tolist())
+    if field.shape[0] == 1:
+        return Rotations(None, 0.0, 0.0, first)
+    if not 0 < rate < math.inf:
         raise ValueError(f"{name} has no sampling rate")
-    return Rotations(field, _start_time(found.attrs)[0], rate, tuple(found[0].tolist()))
+    return Rotations(field, _start_time(found.attrs)[0], rate, first)
 
 
 @functools.lru_cache(maxsize=16)
@@ -148,6 +162,7 @@ def read_header(path: str, wanted: list[str], only_these: bool, masks: tuple[int
             stated = file["pointing_provider_hwp"].attrs
             plate = float(stated["start_angle_rad"]), float(stated["ang_speed_radpsec"])
         ends = boresight and (boresight.rows, boresight.rate, boresight.first, file[BORESIGHT][-1].tolist())
+        flags = [_flag_runs(file, f"flags_{k:04d}", samples) if masks[1] else None for k in places]
         return Header(
             path,
             stamp(path),
@@ -163,8 +178,12 @@ def read_header(path: str, wanted: list[str], only_these: bool, masks: tuple[int
             plate_angles=find_field(file, "hwp_angle", (samples,), "f") if "hwp_angle" in file else None,
             plate=plate,
             global_flags=_flag_runs(file, "global_flags", samples) if masks[0] else None,
-            flags=tuple(_flag_runs(file, f"flags_{k:04d}", samples) if masks[1] else None for k in places),
+            packed_flags=zlib.compress(pickle.dumps(flags)),
             rank=int(file.attrs.get("mpi_rank", 0)),
             local_index=int(file.attrs.get("local_index", 0)),
             telescope=hashlib.sha256(ascii((ends, plate)).encode()).digest(),
         )
+
+
+def compact(header: Header, copies: Copies) -> Header:
+    return replace(header, records=copies.one(header.records), mounts=copies.one(header.mounts))

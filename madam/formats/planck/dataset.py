@@ -15,7 +15,7 @@ from madam.formats.fits.tables import TableReader
 from madam.formats.noise_models import NoiseModels, StatedNoise
 from madam.formats.overrides import Overrides, Stated, flag_mask
 from madam.formats.patterns import Finder
-from madam.formats.planck.days import Day, pair_files, read_day
+from madam.formats.planck.days import Day, compact, pair_files, read_day
 from madam.formats.planck.polariser import psi_includes_polariser
 from madam.formats.planck.rimo import Entry, plain_name, read_rimo
 from madam.formats.shares import read_in_shares, summary_of_files
@@ -89,11 +89,8 @@ def _open_files(team: Team, section: Section, settings: Settings) -> tuple[list[
         return pairs, found[0], read_rimo(found[0])
 
     pairs, path, rimo = team.on_root(find)
-    return (
-        read_in_shares(team, pairs, lambda each: read_day(each, columns, angles, bool(settings.unit_tod))),
-        path,
-        rimo,
-    )
+    days = read_in_shares(team, pairs, lambda each: read_day(each, columns, angles, bool(settings.unit_tod)), compact)
+    return days, path, rimo
 
 
 def _spellings(days: Sequence[Day], path: str, rimo: Mapping[str, Entry], settings: Settings) -> dict[str, str]:

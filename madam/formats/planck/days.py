@@ -11,7 +11,7 @@ from madam.formats import units
 from madam.formats.fits.headers import Column, Header, Table, all_tables, frame_in
 from madam.formats.fits.tables import TableReader
 from madam.formats.planck.rimo import plain_name
-from madam.formats.shares import stamp
+from madam.formats.shares import Copies, stamp
 from madam.formats.tables.columns import in_radians
 
 CLOCK = "OBT"
@@ -136,3 +136,13 @@ def read_day(files: tuple[int, str, str], columns: Sequence[str], angles: Sequen
         )
     frame = next((frame_in(*theirs[name][:2]) for name in signals), "")
     return Day(number, clock, signals, pointings, frame, start, (stamp(signal_path), stamp(pointing_path)))
+
+
+def compact(day: Day, copies: Copies) -> Day:
+    def of(tables: dict[str, Columns]) -> dict[str, Columns]:
+        return {
+            copies.one(name): Columns(each.table, copies.one(each.values), copies.one(each.flags))
+            for name, each in tables.items()
+        }
+
+    return replace(day, signals=of(day.signals), pointings=of(day.pointings))

@@ -19,7 +19,7 @@ from madam.formats.noise_models import NoiseModels, StatedNoise
 from madam.formats.overrides import Overrides, Stated, component_weights, flag_mask
 from madam.formats.patterns import Finder
 from madam.formats.shares import read_in_shares, summary_of_files
-from madam.formats.toast.header import Header, Request, read_header
+from madam.formats.toast.header import Header, Request, compact, read_header
 from madam.formats.toast.instrument import Instrument
 from madam.noise.tables import LazyTable
 from madam.parallel.team import Team
@@ -140,13 +140,8 @@ class _FocalPlanes:
 def _read_headers(team: Team, section: Section, request: Request) -> list[Header]:
     """Collective: in time order."""
     paths = team.on_root(lambda: Finder(section).files(section, "*.h5"))
-    alike: dict[bytes, Instrument] = {}
-
-    def read(path: str) -> Header:
-        header = read_header(path, request)
-        return replace(header, instrument=alike.setdefault(header.instrument.digest, header.instrument))
-
-    return sorted(read_in_shares(team, paths, read), key=lambda each: each.start_time)
+    headers = read_in_shares(team, paths, lambda path: read_header(path, request), compact)
+    return sorted(headers, key=lambda each: each.start_time)
 
 
 def open_dataset(team: Team, settings: Settings) -> ToastDataset:

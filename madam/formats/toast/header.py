@@ -1,7 +1,7 @@
 """What one observation's file holds, and where."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from madam.errors import InputError
 from madam.formats.hdf5.files import Field, find_field, member, open_file, reading, text_of
 from madam.formats.hdf5.reader import FieldReader
-from madam.formats.shares import stamp
+from madam.formats.shares import Copies, stamp
 from madam.formats.toast.instrument import Instrument, read_instrument, sample_rate
 
 VERSION = 2
@@ -119,3 +119,7 @@ def read_header(path: str, request: Request) -> Header:
             view=view,
             instrument=instrument,
         )
+
+
+def compact(header: Header, copies: Copies) -> Header:
+    return replace(header, instrument=copies.one(header.instrument, header.instrument.digest))
