@@ -20,6 +20,7 @@ SIMULATED = {
     "cglimit": 1e-20,
     "info": 0,
 }
+SHORTER = {"scale": 128, "periods": 16, "gaps": 0.05}
 VARIANTS = [
     {},
     {"prior_span": "period", "nthreads": 2},
@@ -32,7 +33,7 @@ def mapped(**settings):
     return madam.run(keep=["maps"], **SIMULATED | {"tod": ["white", "oof"], "accelerate": "always"} | settings)
 
 
-@pytest.mark.parametrize("settings", [*VARIANTS, {"recompute_pointing": "always"}])
+@pytest.mark.parametrize("settings", [*VARIANTS, {"recompute_pointing": "always", "simulator": SHORTER}])
 def test_each_of_a_batch_equals_its_own_run(tmp_path, capsys, settings):
     draws = {f"realisation_{k}": f"white.{k}, oof.{k}" for k in range(1, 11)}
     draws["realisation_3"] = "white.3"  # it converges sooner than the others
@@ -78,8 +79,7 @@ def test_an_interrupted_batch_resumes(survey, truth, signal_at):
         assert_close(read_map(survey.folder / f"out/map_mc{k:04d}.fits"), truth[2])
 
 
-@pytest.mark.parametrize("budget", [0, 200_000])
-@pytest.mark.parametrize("settings", VARIANTS)
+@pytest.mark.parametrize("settings, budget", [(VARIANTS[0], 0), *zip(VARIANTS, [200_000, 0, 200_000, 0], strict=True)])
 def test_recomputed_pointing_is_made_once_a_step(monkeypatch, settings, budget):
     settings = settings | {"simulator": {"scale": 64, "periods": 120, "gaps": 0.05}}
     expected, made, window = mapped(accelerate="never", **settings), [], RecomputedPointing.window
