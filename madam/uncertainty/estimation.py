@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,7 @@ from madam.uncertainty.residuals import measure_bends
 MOST_NAMED = 6  # detectors in a warning
 MOST_ABSORBED = 0.4  # of the white noise; beyond this, the map's other errors show in the estimate
 BAD_CHI2, BAD_SIGMAS = 2.0, 8.0  # a bad period exceeds both
+QUIET = 1 / 3  # of the median sigma of a detector's groups of periods
 T = TypeVar("T")
 
 
@@ -72,6 +74,12 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:MOST_NAMED]) + more
 
 
+def _quiet_groups(name: str, estimate: NoiseEstimate) -> list[str]:
+    sigmas = [each.sigma for each in estimate.by_periods if each.sigma < math.inf]
+    least = QUIET * statistics.median_high(sigmas or [0.0])
+    return [f"{name} from sample {each.start}" for each in estimate.by_periods if each.sigma < least]
+
+
 def _doubts(estimates: Mapping[str, NoiseEstimate]) -> Iterable[str]:
     if unused := [name for name, each in estimates.items() if each.sigma == math.inf]:
         yield f"These detectors have no unflagged samples that vary, and are left out: {_listed(unused)}."
@@ -79,6 +87,11 @@ def _doubts(estimates: Mapping[str, NoiseEstimate]) -> Iterable[str]:
         yield (
             f"A knee and a slope are a poor fit to the noise of {_listed(poor)}. See the report. If the sky is the "
             "cause, set file_inmask or a higher nside_cross; otherwise give file_spectrum."
+        )
+    if quiet := [each for name, estimate in estimates.items() for each in _quiet_groups(name, estimate)]:
+        yield (
+            f"The noise is far below the detector's usual level for {_listed(quiet)}, which gives these periods great "
+            "weight. If the detector saw no sky then, or the samples were filled in, flag them."
         )
 
 
@@ -100,7 +113,13 @@ def _measure(
 ) -> tuple[dict[str, NoiseEstimate], Measurements]:
     """Collective. The measurements are on rank 0 alone."""
     first = first_map(timelines, checked.mask, share, settings, team, log)
-    bends = measure_bends(first, settings, team, log)
+    bends, stuck = measure_bends(first, settings, team, log)
+    if stuck:
+        places = _listed([f"{name} from sample {place}" for name, place in sorted(stuck.items())])
+        log.warn(
+            f"The signal has constant stretches that are not flagged: {places}. They are left out of the noise "
+            "estimate, but the map takes them as sky. Flag them."
+        )
     fits, levels = _fits(bends, first.rough_sigmas, timelines.fsample, team), [0, bends.baseline_level]
     if not first.converged:
         log.warn("The first map did not converge, so its stripes may be in the noise estimate. Try file_inmask.")

@@ -1,5 +1,7 @@
 """One pass over the timelines less the first map, which adds up the bends of noise/octaves.py."""
 
+import itertools
+
 import numpy as np
 
 from madam.config.keys import Settings
@@ -12,6 +14,8 @@ from madam.parallel.team import Team
 from madam.timelines.passes import walk
 from madam.uncertainty.bends import Bends, BendSums
 from madam.uncertainty.first_map import FirstMap
+
+STUCK = 32  # equal samples in a row, which noise does not give even if it is coarsely quantised
 
 
 @kernel
@@ -48,21 +52,45 @@ def _pointing_weights(samples: Samples, sign: int) -> tuple[np.ndarray, np.ndarr
     return samples.rows, np.array([1, sign / QUANTA, sign / QUANTA])
 
 
-def measure_bends(first: FirstMap, settings: Settings, team: Team, log: Log) -> Bends:
-    """Collective."""
+def stuck_samples(signal: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The places of the unflagged samples that lie in a run of `STUCK` equal ones."""
+    some = signal[:: STUCK // 4]
+    if not np.any((some[2:] == some[1:-1]) & (some[2:] == some[:-2]) & (pixels[:: STUCK // 4][2:] >= 0)):
+        return np.zeros(0, np.int64)
+    good = np.flatnonzero(pixels >= 0)
+    runs = np.diff(np.flatnonzero(np.diff(signal[good])) + 1, prepend=0, append=good.size)
+    return good[np.repeat(runs >= STUCK, runs)]
+
+
+def measure_bends(first: FirstMap, settings: Settings, team: Team, log: Log) -> tuple[Bends, dict[str, int]]:
+    """Collective. Stuck samples would pass for low noise, and are left out; also gives each detector's first one."""
     reader, timelines, length = first.reader, first.timelines, first.reader.plan.length or 1
     excluded = np.zeros(0, np.uint8) if first.excluded is None else first.excluded
     sums = BendSums(timelines, reader.plan, settings, team)
 
+    first_stuck = [dict[str, int]() for _ in range(team.workers.count)]
+
+    def unstuck_pixels(worker: int, samples: Samples, name: str, signal: np.ndarray) -> np.ndarray:
+        stuck = stuck_samples(signal, samples.pixels)
+        if not stuck.size:
+            return samples.pixels
+        place, pixels = reader.plan.layout.origin + samples.chunk.start + int(stuck[0]), samples.pixels.copy()
+        first_stuck[worker][name], pixels[stuck] = min(first_stuck[worker].get(name, place), place), -1
+        return pixels
+
     def add(worker: int, chunk: Chunk) -> None:
         found: dict[int, np.ndarray] = {}
         for samples in reader.read(timelines, chunk):  # a pair may come in several parts
-            for row, signal, sign in zip(samples.chunk.detectors, samples.signals, (1, -1), strict=False):
+            each_detector = samples.chunk.detectors, reader.names_in(samples.chunk), samples.signals, (1, -1)
+            for row, name, signal, sign in zip(*each_detector, strict=False):
                 inputs = *_pointing_weights(samples, sign), signal, first.values, excluded, samples.edges, length
-                blocks = _residuals(samples.pixels, *inputs)
+                blocks = _residuals(unstuck_pixels(worker, samples, name, signal), *inputs)
                 found[row] = found[row] + blocks if row in found else blocks
         for row, blocks in found.items():
             sums.add_samples(worker, chunk, row, blocks)
 
     walk(reader.chunks, add, team, log)
-    return sums.finish()
+    earliest: dict[str, int] = {}
+    for own in itertools.chain(*team.gather_on_root(first_stuck)):
+        earliest |= {name: min(earliest.get(name, place), place) for name, place in own.items()}
+    return sums.finish(), team.from_root(earliest)
