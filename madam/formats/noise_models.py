@@ -38,10 +38,13 @@ def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Nois
     if not 1e-100 < sigma < 1e100:
         if settings.mode_detweight == 1 and not settings.uses_stated_spectra and sigma >= 0:
             return Noise(1.0)
+        use, way_out = "weighted by 1/σ²", "set mode_detweight = 1 and kfilter = F"
+        if settings.noise_realisations:
+            use, way_out = "drawn from", "remove noise_realisations"
         raise InputError(
-            f"{start} has sigma = {sigma:g}, so it cannot be weighted by 1/σ². "
+            f"{start} has sigma = {sigma:g}, so it cannot be {use}. "
             "(litebird_sim writes 0 for a detector without net_ukrts.) "
-            "Write the white noise per sample, set estimate_noise = T, or set mode_detweight = 1 and kfilter = F."
+            f"Write the white noise per sample, set estimate_noise = T, or {way_out}."
         )
     if not settings.uses_stated_spectra or not (settings.kfilter or stated.table or stated.fknee):
         return Noise(sigma)

@@ -15,6 +15,7 @@ from surveys import read_map
 
 import madam
 from madam.noise import octaves
+from madam.uncertainty.residuals import stuck_samples
 
 FSAMPLE, SIGMA = 10.0, 1e-3
 SIMULATED = {"simulator": {"scale": 32, "periods": 60, "gaps": 0.1}, "nside_map": 16, "info": 0}
@@ -94,6 +95,30 @@ def test_offsets_between_periods_are_no_noise_with_the_period_prior():
         assert_recovered(found, model(), others=0.15)
 
 
+@pytest.mark.parametrize("start, stop", [(0, 20_000), (62_000, 100_000)])
+def test_a_stuck_stretch_gets_no_great_weight(capsys, start, stop):
+    given, _ = observe([model()] * 4, 100_000, nside_map=8, periods=np.arange(0, 100_000, 20_000), noise_periods=1)
+    given["signal"][2, start:stop] = given["signal"][2, ~given["flags"][2]].mean()
+    groups = madam.make_maps(**given).noise["det2"].by_periods
+    first = start + np.argmin(given["flags"][2, start:])
+    assert f"constant stretches that are not flagged: det2 from sample {first}." in capsys.readouterr().err
+    assert len(groups) == 4 and all(0.9 * SIGMA < each.sigma < 1.5 * SIGMA for each in groups)
+
+
+def test_a_group_that_is_far_quieter_than_the_others_is_named(capsys):
+    given, noise = observe([model()] * 4, 100_000, nside_map=8, periods=np.arange(0, 100_000, 20_000), noise_periods=1)
+    given["signal"][1, 80_000:] -= 0.95 * noise[1, 80_000:]
+    madam.make_maps(**given)
+    assert "far below the detector's usual level for det1 from sample 80000," in capsys.readouterr().err
+
+
+@given(st.integers(0, 150), st.integers(0, 100), st.integers(0, 9))
+def test_only_long_runs_of_equal_samples_are_stuck(start, length, seed):
+    signal, pixels = np.random.default_rng(seed).normal(size=250).round(), np.zeros(250, np.int32)
+    signal[start : start + length] = 0.5
+    assert stuck_samples(signal, pixels).tolist() == list(range(start, start + length)) * (length >= 32)
+
+
 def test_dead_and_wholly_flagged_detectors_are_left_out(capsys):
     given, _ = observe([model()] * 6, 100_000, nside_map=8)
     given["signal"][4], given["flags"][5] = 0.25, True
@@ -125,6 +150,7 @@ def test_files_need_no_noise_parameters(survey):
     text = (survey.folder / "survey.sim").read_text()
     (survey.folder / "survey.sim").write_text(re.sub(r" T \S+ \S+ \S+ \S+", " T n/a n/a n/a n/a", text))
     assert "estimate_noise = T" in survey.refusal(kfilter=True)
+    assert "remove noise_realisations" in survey.refusal(mode_detweight=1, noise_realisations=1)
     survey.run(kfilter=True, estimate_noise=True, mode_detweight=2)
     assert fits.getdata(survey.folder / "out/map_noise.fits")["SIGMA"] == pytest.approx(1, rel=0.15)
 
