@@ -243,8 +243,15 @@ def open_file(path: Path) -> BaselineFile:
             basis = Basis(header["BASEFUNC"], header["BASEORD"])
             if "BASELINES" not in images:
                 raise KeyError("no BASELINES extension")
-            checksums = hdus["CHECKSUMS"].fileinfo()["datLoc"] if "CRCBLOCK" in header else None
-            return BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes, checksums)
+            checksums = None
+            if "CRCBLOCK" in header:
+                checksums = hdus["CHECKSUMS"].fileinfo()["datLoc"]
+                images = {name: images[name] for name in hdus["CHECKSUMS"].columns.names}
+            file = BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes, checksums)
+            counts = [file.count(group) for group, _ in first_rows]
+            if [*first_rows.values(), hdus["BASELINES"].header["NAXIS2"]] != np.cumsum([0, *counts]).tolist():
+                raise ValueError("its tables and its baselines do not agree")
+            return file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError) as error:
