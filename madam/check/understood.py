@@ -53,7 +53,7 @@ def understood(timelines: Timelines, plan: Plan, settings: Settings, team: Team)
         f"Time: {len(description.observations)} observations, {len(timelines.breaks)} gaps{manoeuvres}",
         f"Pointing: {_pointing(timelines, settings)}",
     ]
-    if description.files:
+    if team.max(len(description.files)):  # rank 0 alone may have them
         table_bytes = description.summary.get("table_bytes")
         lines.append(f"Flagged: {_flagged(timelines, plan, team)}")
         if isinstance(table_bytes, int):

@@ -75,7 +75,7 @@ class Description:
     unit: str = ""  # of the signal; empty where unknown
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     least_good: float = 0.0  # a detector's period with a smaller fraction of good samples is dropped
-    files: frozenset[str] = frozenset()  # which no output may replace; only rank 0 needs them
+    files: frozenset[str] = frozenset()  # which no output may replace; may be empty on ranks other than 0
     held_bytes: int = 0  # what one rank's reading holds beside the samples that it hands out
     summary: Mapping[str, object] = field(default_factory=dict)  # plain values that say what the input was
     notes: Sequence[str] = ()  # what was decided for the user

@@ -62,6 +62,21 @@ def test_erased_baselines_are_noticed(survey, key):
     survey.run(**{key: "b.fits"})
 
 
+def test_a_baseline_file_whose_tables_disagree_is_refused_and_a_further_image_is_not(survey):
+    survey.run(file_base="../b.fits")
+    expected = madam.read_baselines(survey.folder / "b.fits")["22b"]
+    fits.append(survey.folder / "b.fits", np.zeros(3))
+    assert np.array_equal(madam.read_baselines(survey.folder / "b.fits")["22b"], expected)
+    with fits.open(survey.folder / "b.fits", "update") as file:
+        file["DETECTORS"].data["FIRST_ROW"][1] += 1
+    assert "do not agree" in survey.refusal(file_base_apply="b.fits")
+
+
+def test_check_says_the_same_on_two_ranks(mpirun, survey):
+    flagged = [line for line in survey.command("check", "run.par")[1].splitlines() if "Flagged:" in line]
+    assert flagged[0] in mpirun(2, "-m", "madam", "check", "run.par", cwd=survey.folder).stdout
+
+
 def test_a_table_that_is_not_read_takes_a_few_bytes(tmp_path):
     def held(count):
         folder = tmp_path / str(count)
