@@ -118,6 +118,7 @@ def _abort(code: int) -> int:
     """For a failure that only this rank knows of, while the others may be waiting for it."""
     if (comm := _running_world()) is not None:
         sys.stderr.flush()
+        time.sleep(0.5)  # or the launcher may end before it has passed the message on
         comm.Abort(code)
     return code
 
