@@ -20,7 +20,7 @@ def mpirun():
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            timeout=400,
+            timeout=700,
         )
         assert not check or process.returncode == 0, process.stdout + process.stderr
         return process

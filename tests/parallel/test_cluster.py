@@ -1,4 +1,7 @@
-"""What differs on a cluster: shared files, many tables, large messages, uneven ranks, Slurm's shell and its script."""
+"""What differs on a cluster: shared files, many tables, Slurm's shell and its script.
+
+Large messages and uneven memory are cases in on_ranks.py.
+"""
 
 import gc
 import os
@@ -117,12 +120,6 @@ def test_a_rank_learns_only_of_the_tod_files_that_it_has_samples_of():
     days = [[each.tables[0].observation for each in own] for own in by_rank]
     assert days == [[0, 1], [1], [1, 2, 3], list(range(3, 100))]
     assert [each.writer for each in by_rank[2]] == [0, 2, 2]
-
-
-def test_ranks_get_their_messages_in_pieces_and_by_need(mpirun, tmp_path):
-    script = Path(__file__).parents[1] / "support" / "on_ranks.py"
-    for case, sizes in (("messages", [1, 5]), ("uneven_memory", [2])):
-        assert "all cases ran" in mpirun(max(sizes), "-m", "mpi4py", script, tmp_path, case, *sizes).stdout
 
 
 def test_only_a_real_mix_up_stops_a_run(mpirun, survey, truth):

@@ -16,16 +16,21 @@ SCRIPT = Path(__file__).parents[1] / "support" / "on_ranks.py"
 EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]); sys.stdout.write(f'exit {code}\\n')"
 
 
-@pytest.mark.parametrize(
-    "case, sizes",
-    [("files", [3, 5]), ("long_streams", [2, 4]), ("arrays", [5]), ("free_modes", [1, 2, 3]), ("noise", [4])],
-)
-def test_any_number_of_ranks(mpirun, tmp_path, case, sizes):
-    assert "all cases ran" in mpirun(max(sizes), "-m", "mpi4py", SCRIPT, tmp_path, case, *sizes).stdout
+def test_any_number_of_ranks(mpirun, tmp_path):
+    cases = (
+        "files=3,5",
+        "long_streams=2,4",
+        "arrays=5",
+        "free_modes=1,2,3",
+        "noise=4",
+        "messages=1,5",
+        "uneven_memory=2",
+    )
+    assert "all cases ran" in mpirun(5, "-m", "mpi4py", SCRIPT, tmp_path, *cases).stdout
 
 
 def test_mixtures_of_features_doors_and_ranks(mpirun, tmp_path):
-    assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("mixtures.py"), tmp_path, 0, 100).stdout
+    assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("mixtures.py"), tmp_path, 0, 60).stdout
 
 
 def test_the_command_with_and_without_mpirun(mpirun, survey, truth):

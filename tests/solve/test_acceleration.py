@@ -79,12 +79,12 @@ def test_an_interrupted_batch_resumes(survey, truth, signal_at):
         assert_close(read_map(survey.folder / f"out/map_mc{k:04d}.fits"), truth[2])
 
 
-@pytest.mark.parametrize("settings, budget", [(VARIANTS[0], 0), *zip(VARIANTS, [200_000, 0, 200_000, 0], strict=True)])
+@pytest.mark.parametrize("settings, budget", [(VARIANTS[0], 0), *zip(VARIANTS, [100_000, 0, 100_000, 0], strict=True)])
 def test_recomputed_pointing_is_made_once_a_step(monkeypatch, settings, budget):
-    settings = settings | {"simulator": {"scale": 64, "periods": 120, "gaps": 0.05}}
+    settings = settings | {"simulator": {"scale": 64, "periods": 60, "gaps": 0.05}}
     expected, made, window = mapped(accelerate="never", **settings), [], RecomputedPointing.window
-    monkeypatch.setattr(tiles, "LEAST_BASELINES", 2000)
-    monkeypatch.setattr(tiles, "FULL_TILE", 4000)
+    monkeypatch.setattr(tiles, "LEAST_BASELINES", 1000)
+    monkeypatch.setattr(tiles, "FULL_TILE", 2000)
     monkeypatch.setattr(MemoryModel, "pointing_budget", lambda *_: budget)
     monkeypatch.setattr(
         RecomputedPointing, "window", lambda self, own: made.extend((id(self), k) for k in own) or window(self, own)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, toeplitz
-from scipy.signal import convolve2d
+from scipy.linalg import block_diag, convolution_matrix, toeplitz
 from scipy.special import eval_chebyu, eval_legendre
 
 UNSEEN = -1.6375e30
@@ -86,7 +85,7 @@ def inverse_prior(spectrum, duration, size, longest, normal, ends="pinned"):
         fine = 16 << reach.bit_length()
         kernel[0] -= min((2 * np.fft.rfft(kernel, fine).real - kernel[0])[fine // (4 * reach) :].min(), 0)
     mirrored = np.pad(np.eye(size), ((reach, reach), (0, 0)), "symmetric")
-    prior = centring @ convolve2d(mirrored, np.r_[kernel[:0:-1], kernel][:, None], "valid") @ centring
+    prior = centring @ convolution_matrix(np.r_[kernel[:0:-1], kernel], len(mirrored), "valid") @ mirrored @ centring
     line, x = np.arange(size), np.geomspace(1e-9, 1 / 8, 64)
     per_log = 2 * (2 * np.pi * x) ** 2 * x * spectrum(x / duration) / duration
     steps = np.sqrt(per_log[1:] * per_log[:-1]) * np.diff(np.log(x))

@@ -1,7 +1,11 @@
-"""Run by test_ranks.py under mpirun: many cases in one start, on communicators of 1 to all ranks."""
+"""Run by test_ranks.py under mpirun: many cases in one start, on communicators of 1 to all ranks.
+
+Usage: on_ranks.py FOLDER CASE=SIZE,SIZE ...
+"""
 
 import pickle
 import sys
+import time
 from pathlib import Path
 
 import dense
@@ -21,7 +25,7 @@ from madam.parallel import resources
 from madam.parallel.funnel import funnel
 from madam.parallel.team import Team
 
-world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+world = MPI.COMM_WORLD
 truths = {}
 
 
@@ -247,11 +251,14 @@ def uneven_memory(comm):
             madam.make_maps(np.ones(samples), **given)
 
 
-case = globals()[sys.argv[2]]
-for size in map(int, sys.argv[3:]):
-    team = world.Split(int(world.rank < size), -world.rank)  # not COMM_WORLD, and in reverse order
-    if world.rank < size:
-        case(team)
-    world.Barrier()
+for name, sizes in (each.split("=") for each in sys.argv[2:]):
+    (folder := Path(sys.argv[1], name)).mkdir(exist_ok=True)
+    for size in map(int, sizes.split(",")):
+        team = world.Split(int(world.rank < size), -world.rank)  # not COMM_WORLD, and in reverse order
+        if world.rank < size:
+            globals()[name](team)
+        others = world.Ibarrier()
+        while not others.Test():  # a plain barrier would take a core from those that work
+            time.sleep(0.02)
 if world.rank == 0:
     print("all cases ran")
