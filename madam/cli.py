@@ -99,9 +99,12 @@ def _dispatch(arguments: Sequence[str]) -> None:
     asked_to_stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
         signal.signal(number, lambda number, _: asked_to_stop.append(number))
-    comm = launch.start() if options.command == "check" else launch.world()
-    if (problem := launch.mix_up()) and (launch.launched_as() or (1, 0))[1] == 0:
-        print(f"madam: warning: a run started like this would be refused. {problem}", file=sys.stderr)
+    if options.command == "check":
+        comm = launch.start()
+        if (problem := launch.mix_up()) and (launch.launched_as() or (1, 0))[1] == 0:
+            print(f"madam: warning: a run started like this would be refused. {problem}", file=sys.stderr)
+    else:
+        comm = launch.world()
     from madam import commands
 
     with contextlib.closing(commands.Team(comm, lambda: bool(asked_to_stop)).copy()) as team:

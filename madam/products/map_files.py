@@ -90,10 +90,8 @@ def _cards(product: MapProduct) -> list[Card]:
 def _whole(sky: SparseMap, team: Team) -> np.ndarray:
     """Collective: (columns, pixels), on every rank."""
     _, size, columns = sky.values.shape
-    whole, step = (
-        np.full((columns, 12 * sky.nside**2 // size, size), sky.fill, float),
-        max(GATHERED // (size * columns), 1),
-    )
+    whole = np.full((columns, 12 * sky.nside**2 // size, size), sky.fill, float)
+    step = max(GATHERED // (size * columns), 1)
     for first in range(0, whole.shape[1], step):
         chosen = (first <= sky.submaps) & (sky.submaps < first + step)
         for submaps, values in team.gather((sky.submaps[chosen], sky.values[chosen])):

@@ -1,6 +1,6 @@
 """One pass over the timelines less the first map, which adds up the bends of noise/octaves.py."""
 
-import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -62,20 +62,25 @@ def stuck_samples(signal: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return good[np.repeat(runs >= STUCK, runs)]
 
 
+def _earliest(places: Iterable[tuple[str, int]]) -> dict[str, int]:
+    """The lowest sample of each name, which comes last and so is kept."""
+    return dict(sorted(places, reverse=True))
+
+
 def measure_bends(first: FirstMap, settings: Settings, team: Team, log: Log) -> tuple[Bends, dict[str, int]]:
     """Collective. Stuck samples would pass for low noise, and are left out; also gives each detector's first one."""
     reader, timelines, length = first.reader, first.timelines, first.reader.plan.length or 1
     excluded = np.zeros(0, np.uint8) if first.excluded is None else first.excluded
     sums = BendSums(timelines, reader.plan, settings, team)
+    stuck_from: list[tuple[str, int]] = []  # a detector and a sample, for each chunk that has any
 
-    first_stuck = [dict[str, int]() for _ in range(team.workers.count)]
-
-    def unstuck_pixels(worker: int, samples: Samples, name: str, signal: np.ndarray) -> np.ndarray:
+    def unstuck_pixels(samples: Samples, name: str, signal: np.ndarray) -> np.ndarray:
         stuck = stuck_samples(signal, samples.pixels)
         if not stuck.size:
             return samples.pixels
-        place, pixels = reader.plan.layout.origin + samples.chunk.start + int(stuck[0]), samples.pixels.copy()
-        first_stuck[worker][name], pixels[stuck] = min(first_stuck[worker].get(name, place), place), -1
+        stuck_from.append((name, reader.plan.layout.origin + samples.chunk.start + int(stuck[0])))
+        pixels = samples.pixels.copy()
+        pixels[stuck] = -1
         return pixels
 
     def add(worker: int, chunk: Chunk) -> None:
@@ -84,13 +89,11 @@ def measure_bends(first: FirstMap, settings: Settings, team: Team, log: Log) -> 
             each_detector = samples.chunk.detectors, reader.names_in(samples.chunk), samples.signals, (1, -1)
             for row, name, signal, sign in zip(*each_detector, strict=False):
                 inputs = *_pointing_weights(samples, sign), signal, first.values, excluded, samples.edges, length
-                blocks = _residuals(unstuck_pixels(worker, samples, name, signal), *inputs)
+                blocks = _residuals(unstuck_pixels(samples, name, signal), *inputs)
                 found[row] = found[row] + blocks if row in found else blocks
         for row, blocks in found.items():
             sums.add_samples(worker, chunk, row, blocks)
 
     walk(reader.chunks, add, team, log)
-    earliest: dict[str, int] = {}
-    for own in itertools.chain(*team.gather_on_root(first_stuck)):
-        earliest |= {name: min(earliest.get(name, place), place) for name, place in own.items()}
-    return sums.finish(), team.from_root(earliest)
+    of_ranks = team.gather(_earliest(stuck_from))
+    return sums.finish(), _earliest(item for each in of_ranks for item in each.items())

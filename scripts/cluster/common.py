@@ -19,10 +19,10 @@ ENVIRONMENT = os.environ | {
 }
 
 
-def shell(*command: object, seconds: float = 1800, **options: object) -> str:
+def shell(*command: object) -> str:
     """Its output; the script ends if it fails."""
     words = [str(each) for each in command]
-    process = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=seconds, **options)
+    process = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=1800)
     if process.returncode:
         sys.exit(f"{' '.join(words)} failed:\n{process.stdout[-2000:]}{process.stderr[-2000:]}")
     return process.stdout

@@ -200,10 +200,10 @@ def noise(comm):
     products = {"file_noise_apply": folder / "n.fits", "noise_realisations": 2, "nside_map": 1}
     for run in (of_simulator, of_arrays):
         estimates = run(comm, own, estimate_noise=True, noise_periods=5, file_noise="!n.fits").noise
-        many, one = ("many", "one") if run is of_arrays else (None, None)  # a matrix takes a solve per column
-        draws = run(comm, own, file_covmat=many, **products).realisations
+        of_many, of_one = ("many", "one") if run is of_arrays else (None, None)  # a matrix takes a solve per column
+        draws = run(comm, own, file_covmat=of_many, **products).realisations
         if comm.rank == 0:
-            assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat=one, **products).realisations[2])
+            assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat=of_one, **products).realisations[2])
             for name, alone in run(MPI.COMM_SELF, slice(None), estimate_noise=True, noise_periods=5).noise.items():
                 for one, other in zip(alone.by_periods, estimates[name].by_periods, strict=True):
                     assert one.start == other.start and one.sigma == pytest.approx(other.sigma, rel=1e-3)

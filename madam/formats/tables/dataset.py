@@ -36,10 +36,8 @@ class TableDataset(Dataset):
         self._table, self._infos, self._reader = Catalogue(inventory.tables).table, request.infos, TableReader()
         self._common = request.listing.common
         self._named_after = first_sum(settings, request.components)[0]
-        detectors, files = (
-            _detectors(inventory),
-            zip(inventory.sizes, inventory.start_times, inventory.names, strict=True),
-        )
+        detectors = _detectors(inventory)
+        files = zip(inventory.sizes, inventory.start_times, inventory.names, strict=True)
         observations = [Observation(samples, detectors, start_time, name=name) for samples, start_time, name in files]
         self.description = Description(
             request.listing.fsample,

@@ -12,6 +12,7 @@ from madam.config.keys import Settings
 from madam.errors import InputError, Problems
 from madam.formats.noise_models import StatedNoise, noise_models
 from madam.formats.period_table import read_periods
+from madam.formats.shares import Copies
 from madam.formats.tables import catalogue
 from madam.formats.tables.attitude import AttitudeFile, open_attitude
 from madam.formats.tables.catalogue import COMMON, Key
@@ -103,6 +104,11 @@ def _without_files(request: Request) -> Request:
     )
 
 
+def _shares_of_tables(request: Request, ranks: int) -> list[list[tuple[FileName, Key]]]:
+    wanted = [(name, key) for key, names in request.timelines.items() for name in names]
+    return [wanted[len(wanted) * rank // ranks : len(wanted) * (rank + 1) // ranks] for rank in range(ranks)]
+
+
 def _open_own(
     wanted: list[tuple[FileName, Key]], request: Request, team: Team
 ) -> tuple[list[FileTable | None], list[str]]:
@@ -115,14 +121,13 @@ def _open_own(
             return open_common(name, common, unit)
         return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, unit, common)
 
-    own, found = Problems(), list[FileTable | None]()
-    alike: dict[tuple, tuple] = {}  # most files have the same columns: keep one copy
+    own, found, copies = Problems(), list[FileTable | None](), Copies()
     with team.together():
         for name, key in wanted:
             each = None
             with own.collect():
                 each = open_one(name, key)
-                each = replace(each, columns=alike.setdefault(each.columns, each.columns))
+                each = replace(each, columns=copies.one(each.columns))
             found.append(each)
     return found, own.messages
 
@@ -249,16 +254,14 @@ def _judge(request: Request, shares: list[tuple[list[FileTable | None], list[str
 
 def take_inventory(team: Team, settings: Settings) -> tuple[Inventory, frozenset[str]]:
     """Collective. Raises one error that names every problem. Rank 0 alone gets the paths of all files."""
-    whole, wanted = list[Request](), list[tuple[FileName, Key]]()
-
-    def list_files() -> Request:
-        whole.append(_request(settings))
-        wanted.extend((name, key) for key, names in whole[0].timelines.items() for name in names)
-        return _without_files(whole[0])
-
-    request = team.on_root(list_files)
-    cuts = [len(wanted) * rank // team.size for rank in range(team.size + 1 if team.rank == 0 else 0)]
-    own = team.scatter([wanted[first:last] for first, last in itertools.pairwise(cuts)])
+    with team.together():
+        whole = _request(settings) if team.rank == 0 else None
+    request = team.from_root(whole and _without_files(whole))
+    assert request
+    own = team.scatter(_shares_of_tables(whole, team.size) if whole else [])
     shares = team.gather_on_root(_open_own(own, request, team))
-    inventory = team.on_root(lambda: _judge(whole[0], shares, settings))
+    with team.together():
+        judged = whole and _judge(whole, shares, settings)
+    inventory = team.from_root(judged)
+    assert inventory
     return inventory, frozenset(each.table.path for tables, _ in shares for each in tables if each)
