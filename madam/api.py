@@ -95,6 +95,7 @@ def make_maps(
     hwp_angle: ArrayLike | None = None,
     times: ArrayLike | None = None,
     convention: str = "COSMO",
+    frame: str | None = None,
     comm: Any = None,
     **settings: Any,
 ) -> Result:
@@ -103,7 +104,8 @@ def make_maps(
     Give `theta` and `phi` in radians, or NESTED `pixels` at nside_map; without `psi` the map is I alone.
     These broadcast to the signal's shape, and the noise parameters to one value per detector.
     NaN, pixel −1, or a bit of `flags` in `flag_mask` flags a sample. `common_flags`, `hwp_angle` and `times`
-    hold one value per sample, and `periods` each period's first sample. Other keywords are parameter keys.
+    hold one value per sample, and `periods` each period's first sample. `frame` names the pointing's coordinates:
+    "ecliptic", "galactic" or "equatorial". Other keywords are parameter keys.
     With `comm`, each rank passes its own samples, in time order by rank.
     """
     launch.start()
@@ -115,10 +117,12 @@ def make_maps(
                 "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
             )
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
-            extras = Extras(efficiency, flags, flag_mask, common_flags, common_flag_mask, hwp_angle, times, convention)
+            extras = Extras(
+                efficiency, flags, flag_mask, common_flags, common_flag_mask, hwp_angle, times, convention, frame
+            )
             dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names, extras)
             timelines = assemble(dataset, resolved, found=scan(dataset, Team(MPI.COMM_SELF)))
-        own = load.as_plain(resolved) | {"psi": psi is not None}
+        own = load.as_plain(resolved) | {"psi": psi is not None, "frame": dataset.description.frame}
         first = team.on_root(lambda: own)
         with team.together():
             if differing := [key for key in own if own[key] != first[key]]:

@@ -38,6 +38,7 @@ class Extras(NamedTuple):
     hwp_angle: Any = None
     times: Any = None
     convention: Any = "COSMO"
+    frame: Any = None
 
 
 def _flags(name: str, given: Any, mask_name: str, mask: Any, shape: tuple[int, ...]) -> list[Flags]:
@@ -130,9 +131,9 @@ def open_arrays(
     angles = {name: _shaped(name, values, given.shape) for name, values in pointing.items() if values is not None}
     if set(angles) - {"psi"} not in ({"theta", "phi"}, {"pixels"}):
         raise InputError("Give either theta and phi, or pixels.")
-    if "pixels" in angles and (
-        angles["pixels"].dtype.kind == "f" or settings.to_galactic or settings.nside_cross > settings.nside_map
-    ):
+    frame = "" if extras.frame is None else parsed(overrides.frame, extras.frame, "madam.make_maps", "frame")
+    needs_angles = (settings.to_galactic and frame != "G") or settings.nside_cross > settings.nside_map
+    if "pixels" in angles and (angles["pixels"].dtype.kind == "f" or needs_angles):
         raise InputError(
             "pixels must be integers at nside_map. For to_galactic or a higher nside_cross, give theta and phi."
         )
@@ -165,6 +166,7 @@ def open_arrays(
         [observation],
         {"signal": 1.0},
         nnz,
+        frame=frame,
         iau_angles=parsed(overrides.is_iau, extras.convention, "madam.make_maps", "convention"),
         unit=str(unit or ""),
         shared=False,

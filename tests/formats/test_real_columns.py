@@ -99,6 +99,18 @@ def test_iau_angles_are_turned_before_the_rotation(flight):
     assert_close(from_arrays(flight, -1, to_galactic=True), from_arrays(flight, to_galactic=True))
 
 
+@pytest.mark.parametrize(("frame", "letter"), [("equatorial", "C"), ("ecliptic", "E"), ("Galactic", "G")])
+def test_arrays_name_their_frame(tmp_path, flight, frame, letter):
+    result = from_arrays(flight, frame=frame, file_map=tmp_path / "map.fits")
+    assert_close(result, flight.want)
+    assert fits.getval(tmp_path / "map.fits", "COORDSYS", 1) == letter
+
+    rotated = healpy.Rotator(coord=[letter, "G"])(flight.theta.ravel(), flight.phi.ravel())
+    theta, phi = np.reshape(rotated, (2, *flight.theta.shape))
+    want = from_arrays(flight, theta=theta, phi=phi, temperature_only=True)
+    assert_close(from_arrays(flight, frame=frame, to_galactic=True, temperature_only=True), want)
+
+
 def test_ignored_flags_and_clocks_name_their_setting(survey):
     survey.write_tod(lambda name, values: table(name, TIME=values, signal=values, QUALITY=0 * values))
     output = survey.command("check", "run.par")[1]
@@ -120,6 +132,7 @@ def test_stamps_in_another_unit_are_refused(tmp_path, flight):
         ({"flags": np.zeros(7, int)}, "flags must be integers or booleans that fit"),
         ({"flag_mask": -3}, "flag_mask = '-3'"),
         ({"convention": "WMAP"}, "COSMO or IAU"),
+        ({"frame": "horizon"}, "ecliptic, galactic or equatorial"),
         ({"psi": None}, "hwp_angle needs psi"),
     ],
 )
