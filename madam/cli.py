@@ -90,6 +90,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         return
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # or each rank's libraries take every core
         os.environ.setdefault(variable, "1")
+    os.environ.pop("NUMBA_DISABLE_JIT", None)  # it is meant for the user's own code, of which there is none here
     if options.command == "compile":
         if launch.start().Get_rank() == 0:
             from madam.compile_all import compile_all

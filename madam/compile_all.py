@@ -15,7 +15,7 @@ from mpi4py import MPI
 from madam import api, libmadam
 from madam.errors import OutputError
 from madam.formats.fits import tables
-from madam.kernels import cache
+from madam.kernels import cache, compiled
 from madam.parallel import submaps
 from madam.parallel.team import Team
 from madam.pointing import boresight
@@ -120,4 +120,9 @@ def compile_all() -> Path:
                 print(f"Compiling: {number / len(runs):.0%}", flush=True)
             with contextlib.redirect_stderr(io.StringIO()):  # these data draw warnings
                 run()
+            if compiled.failures:
+                raise OutputError(
+                    f"Kernels cannot be stored with this numba ({compiled.failures[0]}). "
+                    "Upgrade madam, or install an earlier numba."
+                )
     return stored_in

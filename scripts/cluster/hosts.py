@@ -74,7 +74,7 @@ def main(folder: Path) -> None:
         log = shell(*command, "--set=file_map=three.fits")
         apart, received = difference(Path("three.fits"), Path("one.fits")), min(map(bytes_received, HOSTS))
         require("on 3 ranks" in log and received > 1e6, f"each of three hosts received {received / 1e6:.0f} MB or more")
-        kernels = min(len(list(folder.glob(f"cache{host}/madam-*/kernels-*/madam.*"))) for host in HOSTS)
+        kernels = min(len(list(folder.glob(f"cache{host}/madam-kernels/madam.*"))) for host in HOSTS)
         require(kernels > 20, f"each compiled {kernels} kernels or more for itself")
         require(apart < 1e-6, f"their map differs from one host's by {apart:.0e}")
 

@@ -1,5 +1,6 @@
 """Compiled kernels on disk, in a copy of the package with one small kernel added."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -53,13 +54,49 @@ def test_an_upgrade_runs_the_new_helper_even_if_the_cache_cannot_be_written(inst
     (install / "helper.py").write_text(HELPER.format(3))
     assert call(before=FULL_QUOTA) == ["63 1"]
     assert call() == ["63 1"]
-    (folder,) = (install / "__pycache__").glob("kernels-*")
-    assert not list(folder.glob("*.part"))
+    assert not list(install.glob("__pycache__/madam-kernels/*.part"))
+
+
+def test_only_an_edit_within_reach_compiles_again_and_old_versions_go(install, call):
+    assert call() == ["42 1"]
+    (first,) = install.glob("__pycache__/madam-kernels/madam.added.scale-*")
+    (install / "helper.py").write_text("# a comment\n" + HELPER.format(2) + "UNUSED = 1\n")
+    (install / "report" / "page.py").write_text("")
+    assert call() == ["42 0"]
+    os.utime(first, (0, 0))
+    (install / "helper.py").write_text(HELPER.format(3))
+    assert call() == ["63 1"]
+    assert not first.exists()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import madam.kernels.machine_code as m; m.runtime = None",
+        "import sys; sys.modules['madam.kernels.machine_code'] = None",
+        "import madam.kernels.machine_code as m; m.circumstances = lambda: None",
+        "import numba.core.compiler as c; del c.CompileResult._reduce; import numba; numba.__version__ += '.1'",
+    ],
+    ids=["loading", "importing", "naming", "storing"],
+)
+def test_changed_private_calls_mean_compiling_and_one_warning(mpirun, install, call, change):
+    call()
+    process = mpirun(1, "-B", "-c", f"{change}\n{CALL}", cwd=install.parent, env={"NUMBA_CACHE_DIR": ""})
+    assert process.stdout == "42 1\n"
+    assert process.stderr.count("the kernel cache does not work") == 1
+
+
+def test_the_command_runs_with_numba_switched_off_and_a_library_call_says_why_not(mpirun, survey):
+    switched_off = {"NUMBA_DISABLE_JIT": "1"}
+    mpirun(1, "-m", "madam", "run.par", cwd=survey.folder, env=switched_off)
+    call = "import madam; madam.run('run.par')"
+    refused = mpirun(1, "-c", call, cwd=survey.folder, env=switched_off, check=False)
+    assert "InputError: NUMBA_DISABLE_JIT is set" in refused.stderr
 
 
 def test_a_damaged_file_or_another_numba_compiles_again(install, call):
     call()
-    (stored,) = install.glob("__pycache__/kernels-*/madam.added.scale-*")
+    (stored,) = install.glob("__pycache__/madam-kernels/madam.added.scale-*")
     stored.write_bytes(stored.read_bytes()[:-100])
     assert call() == ["42 1"]
     assert call(before="import numba; numba.__version__ += '.1'\n") == ["42 1"]
