@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from madam.timelines.dataset import Dataset
+from madam.timelines.gaps import MARGIN, filled_in, find_gaps
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,15 @@ class Clock:
         return np.minimum(self.starts[run] + steps, self.stops[run])
 
 
+def _follow_gaps(stamps: np.ndarray, samples: np.ndarray, fsample: float) -> np.ndarray:
+    """For each of the samples, whether it does. Only the stamps around them are read."""
+    around = samples[:, None] + np.arange(-MARGIN, MARGIN)
+    inside = np.clip(around, 0, stamps.size - 1)
+    stretches = stamps[inside] + (around - inside) / fsample
+    found, _ = find_gaps(filled_in(stretches.reshape(-1), fsample), fsample)
+    return np.isin(MARGIN + 2 * MARGIN * np.arange(samples.size), found)
+
+
 def time_jumps(dataset: Dataset, observation_edges: np.ndarray, period_edges: np.ndarray) -> list[int]:
     """The periods' first samples whose time stamp does not follow that of the sample before."""
     jumps = []
@@ -41,6 +51,5 @@ def time_jumps(dataset: Dataset, observation_edges: np.ndarray, period_edges: np
         starts = period_edges[period_edges.searchsorted(first, "right") : period_edges.searchsorted(end)] - first
         stamps = dataset.time_stamps(observation, 0, end - first) if starts.size else None
         if stamps is not None:
-            steps = (stamps[starts] - stamps[starts - 1]) * dataset.description.fsample
-            jumps += (first + starts[np.abs(steps - 1) >= 0.5]).tolist()
+            jumps += (first + starts[_follow_gaps(stamps, starts, dataset.description.fsample)]).tolist()
     return jumps

@@ -9,6 +9,7 @@ import numpy as np
 
 from madam.timelines.dataset import Detector, Noise, Observation
 from madam.timelines.focal_plane import opposite_pairs
+from madam.timelines.gaps import LEAST_GAP, without_wander
 
 ABSENT = Noise(np.inf)
 SPARE_ROWS = 16  # beyond the largest observation's detectors; or a quarter of those, if that is more
@@ -136,8 +137,8 @@ class Observations:
         gaps, end = {}, None
         for origin, each in zip(self._edges, self.all, strict=False):
             if each.samples and each.start_time is not None:
-                if end is not None and abs(each.start_time - end) > 0.5 / fsample:
+                if end is not None and abs(each.start_time - end) >= LEAST_GAP / fsample:
                     gaps[origin] = each.start_time - end
                 end = each.start_time
             end = None if end is None else end + each.samples / fsample
-        return gaps
+        return without_wander(gaps, fsample)

@@ -10,6 +10,8 @@ import numpy as np
 from madam.errors import InputError
 from madam.parallel.team import Team
 from madam.timelines.dataset import Dataset
+from madam.timelines.flags import bad_samples
+from madam.timelines.gaps import MARGIN, REACH, filled_in, find_gaps, without_wander
 
 AT_ONCE = 1 << 18  # samples
 MOST_JUMPS = 0.25  # of all steps; with more, the stamps are not this clock's
@@ -23,7 +25,7 @@ class Findings:
 
 
 class _Scanner:
-    """Each block is read with the sample before it, so that the ranks' findings need no joining."""
+    """Each block is read with the samples around it, so that the ranks' findings need no joining."""
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset, self._observations = dataset, dataset.description.observations
@@ -38,24 +40,54 @@ class _Scanner:
             if end > origin:
                 yield number, max(start, origin) - origin, min(stop, end) - origin
 
-    def _times(self, start: int, stop: int) -> bool:
+    def _require_flagged(self, stamps: np.ndarray, observation: int, first: int) -> None:
+        """Only a sample that no detector uses may lack its stamp."""
+        lacking = ~np.isfinite(stamps)
+        if not lacking.any():
+            return
+        flagged = bad_samples(self._dataset.common_flags(observation, first, first + stamps.size))
+        if flagged is not None:
+            lacking &= ~flagged
+        if lacking.any():
+            raise InputError(
+                f"{self._observations[observation].name}: the time stamp of sample {first + lacking.argmax()} is not "
+                "finite. Fill it in, or set the sample's common flag."
+            )
+
+    def _stamps(self, start: int, stop: int) -> np.ndarray | None:
         parts = []
         for observation, first, last in self._spans(start, stop):
             stamps = self._dataset.time_stamps(observation, first, last)
             if stamps is None:
-                return False
-            if not np.isfinite(stamps).all():
-                at = first + int(np.argmin(np.isfinite(stamps)))
-                raise InputError(
-                    f"{self._observations[observation].name}: the time stamp of sample {at} is not finite. "
-                    "Fill it in, and flag the sample."
-                )
+                return None
+            self._require_flagged(stamps, observation, first)
             parts.append(stamps.astype(float, copy=False))
-        steps, step = np.diff(np.concatenate(parts)), 1 / self._dataset.description.fsample
-        jumps = np.abs(steps - step) >= 0.5 * step
-        self.steps += steps.size - jumps.sum(), jumps.sum(), steps.sum(where=~jumps)
+        return np.concatenate(parts)
+
+    def _times(self, start: int, stop: int) -> bool:
+        """Judge the steps that lead to the samples after `start` and before `stop`."""
+        fsample = self._dataset.description.fsample
+        first = max(start - MARGIN, 0)
+        last = min(stop + MARGIN, self.edges[-1])
+        stamps = self._stamps(first, last)
+        if stamps is None:
+            return False
+        while first and not np.isfinite(stamps[0]):  # so that filling in does not depend on the blocks
+            earlier = max(first - MARGIN - stamps.size, 0)
+            stamps = np.append(np.asarray(self._stamps(earlier, first)), stamps)
+            first = earlier
+        if not np.isfinite(stamps).any():
+            return True
+        stamps = filled_in(stamps, fsample)
+
+        samples, seconds = find_gaps(stamps, fsample)
+        own = (samples + first > start) & (samples + first < stop)
+        samples, seconds = samples[own], seconds[own]
+        elapsed = stamps[stop - 1 - first] - stamps[start - first]
+        even = stop - 1 - start - samples.size
+        self.steps += even, samples.size, elapsed - seconds.sum() - samples.size / fsample
         if self.steps[1] < AT_ONCE + self.steps[0]:  # otherwise they will be refused
-            self.gaps.update(zip((start + 1 + np.flatnonzero(jumps)).tolist(), steps[jumps] - step, strict=True))
+            self.gaps.update(zip((first + samples).tolist(), seconds.tolist(), strict=True))
         return True
 
     def _manoeuvres(self, start: int, stop: int, opening: bool) -> bool:
@@ -79,8 +111,9 @@ def _require_rate(steps: np.ndarray, dataset: Dataset) -> None:
     if jumps > max(MOST_JUMPS * (even + jumps), 4):
         share = f"{jumps / (even + jumps):.0%}"
         raise InputError(f"{name}: {share} of the time stamps do not follow the last at {fsample:g} Hz. {remedy}")
-    if even and abs(seconds * fsample - even) > RATE_TOLERANCE * even + 1:
-        raise InputError(f"{name}: the time stamps run at {even / seconds:g} Hz, not at {fsample:g}. {remedy}")
+    if abs(seconds * fsample - even) > RATE_TOLERANCE * even + min(REACH, 1 + even / REACH):
+        pace = f"run at {even / seconds:g} Hz, not" if seconds * fsample > 1 else "stand still, and should run"
+        raise InputError(f"{name}: the time stamps {pace} at {fsample:g} Hz. {remedy}")
 
 
 def scan(dataset: Dataset, team: Team) -> Findings:
@@ -95,4 +128,5 @@ def scan(dataset: Dataset, team: Team) -> Findings:
     gaps = {sample: float(seconds) for theirs, _ in everyones for sample, seconds in theirs.items()}
     switches = [sample for _, theirs in everyones for sample in theirs]
     manoeuvres = np.array(switches + [samples] * (len(switches) % 2), np.int64).reshape(-1, 2)
+    gaps = without_wander(gaps, dataset.description.fsample)
     return Findings(gaps if steps.any() else None, manoeuvres)

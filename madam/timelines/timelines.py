@@ -12,6 +12,7 @@ from madam.timelines import attitude as attitudes
 from madam.timelines.clock import Clock, time_jumps
 from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags
 from madam.timelines.flags import bad_samples
+from madam.timelines.gaps import filled_in
 from madam.timelines.observations import Observations, joined
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.pointing import Pointer
@@ -90,7 +91,7 @@ class Timelines:
         spans = self.observations.spans(None, start, stop)
         stamps = [self.dataset.time_stamps(observation, first, last) for observation, _, first, last in spans]
         if all(each is not None for each in stamps):
-            return joined(stamps)  # type: ignore[arg-type]
+            return filled_in(joined(stamps), self.fsample)  # type: ignore[arg-type]
         return (self.first_sample + np.arange(start, stop)) / self.fsample
 
     def of_realisation(self, number: int | None, settings: Settings) -> "Timelines":

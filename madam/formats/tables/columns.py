@@ -17,6 +17,7 @@ from madam.formats.tables.listing import Common, FileName
 from madam.kernels.compiled import kernel
 from madam.pointing.healpix import UNSEEN
 from madam.timelines.dataset import ANY_BIT, Flags
+from madam.timelines.gaps import LEAST_GAP
 
 ANGLES = ("THETA", "PHI", "PSI")
 _FLAGS = ("FLAG", "FLAGS")
@@ -219,4 +220,4 @@ def seconds_between(before: FileTable, after: FileTable) -> list[float]:
 def starts_after(before: FileTable, after: FileTable, samples: int, fsample: float) -> bool:
     """Does `after` start that many samples later than `before`? Yes, unless both have a TIME0 that says otherwise."""
     gaps = seconds_between(before, after)
-    return not gaps or any(abs(gap - samples / fsample) <= max(0.5 / fsample, 2e-3) for gap in gaps)
+    return not gaps or any(abs(gap - samples / fsample) < max(LEAST_GAP / fsample, 2e-3) for gap in gaps)

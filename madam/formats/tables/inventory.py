@@ -27,6 +27,7 @@ from madam.formats.tables.yaml_section import read_dataset
 from madam.parallel.team import Team
 from madam.pointing.frames import FRAME_NAMES, frame_of
 from madam.timelines.dataset import Noise
+from madam.timelines.gaps import without_wander
 from madam.timelines.selection import chosen_components, chosen_detectors, first_sum
 from madam.timelines.timelines import edges_from_table
 
@@ -183,7 +184,7 @@ def _gaps(tables: dict[Key, list[FileTable]], fsample: float) -> dict[int, float
             if not starts_after(before, after, before.samples, fsample):
                 missing = [each - before.samples / fsample for each in seconds_between(before, after)]
                 gaps[number] = next((each for each in missing if each >= 0), missing[0])
-    return gaps
+    return without_wander(gaps, fsample)
 
 
 def _warnings(tables: dict[Key, list[FileTable]]) -> list[str]:
