@@ -77,7 +77,7 @@ def noise(options: argparse.Namespace, team: Team) -> None:
     settings = replace(given, **only_noise, checkpoint=False, noloops_time=1, ksecond=False)
     outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
-    Pipeline(timelines, outputs, settings, team, log).report_noise(timelines, outputs, log)
+    Pipeline(timelines, outputs, settings, team, log).report_noise(timelines, log)
 
 
 def check(options: argparse.Namespace, team: Team) -> None:

@@ -16,10 +16,9 @@ from madam.products.outputs import Outputs, Variant, variants
 from madam.products.record import Record
 from madam.products.summary import write_summary
 from madam.solve.destriping import Destriper
-from madam.solve.done_marks import DoneMarks, already_written
+from madam.solve.job import Job
 from madam.solve.split_mode import destripe_in_stages
 from madam.solve.stored import stored_amplitudes
-from madam.solve.work_folder import clear_work_folder
 from madam.timelines.noise import NoiseDraws
 from madam.timelines.plan import make_plan
 from madam.timelines.reader import Reader
@@ -35,8 +34,10 @@ class Pipeline:
         self._settings, self._team = settings, team.with_threads(resources.thread_count(settings.nthreads, share))
         self._checked: CheckedRun = check_run(timelines, outputs, share, settings, self._team, log)
         self._noise = Record()
+        self._job = Job(timelines, self._checked.plan.layout, outputs, self._team, log)
         if not settings.uses_stated_noise:
-            self._take_noise(timelines, outputs, share, log)
+            with self._job.tidy_on_failure():
+                self._take_noise(timelines, self._job.outputs, share, log)
         self._destriper = Destriper(self._checked, settings, self._team)
 
     def _take_noise(self, timelines: Timelines, outputs: Outputs, share: resources.Share, log: Log) -> None:
@@ -74,51 +75,52 @@ class Pipeline:
         reader = Reader(own, checked.plan, checked.mask, settings, team, variant.subchunk)
         return [Solution(variant, own, reader, amplitudes, record)]
 
-    def _map_variants(self, timelines: Timelines, outputs: Outputs, log: Log) -> Record:
+    def _map_variants(self, timelines: Timelines, log: Log) -> Record:
         """Each part of the periods and each realisation in turn."""
-        settings, team, record, each_variant = outputs.settings, self._team, Record(), variants(self._settings)
-        marks = DoneMarks(timelines.description, outputs.work_folder(), settings, team, of_maps=True)
-        done = [
-            already_written(each, outputs, settings, team, log) or marks.finished(each.label, log)
-            for each in each_variant
-        ]
+        outputs, record = self._job.outputs, Record()
+        settings, each_variant = outputs.settings, variants(self._settings)
+        done = self._job.finished(each_variant)
         solved: list[Solution] = []
-        for number, (variant, made) in enumerate(zip(each_variant, done, strict=True)):
+        for number, variant in enumerate(each_variant):
+            made = done.get(variant)
             if made is None:
                 if variant.label:
                     log.say(variant.label.capitalize())
-                later = (each_variant[k] for k in range(number, len(done)) if done[k] is None)
+                later = (each_variant[k] for k in range(number, len(each_variant)) if each_variant[k] not in done)
                 waiting = list(itertools.islice(later, self._checked.batch_size))
                 solution, *solved = solved or self._find_baselines(waiting, timelines, outputs, log)
                 same_pointing = solution.reuses_equation or (number > 0 and variant.realisation is not None)
-                made = deliver(solution, record if same_pointing else None, outputs, settings, team, log)
+                made = deliver(solution, record if same_pointing else None, outputs, settings, self._team, log)
                 del solution
                 if len(each_variant) > 1 or settings.file_covmat:
-                    marks.mark(variant.label, made, log)
+                    self._job.marks.mark(variant.label, made, log)
             record += made
         return record
 
-    def _finish(self, record: Record, timelines: Timelines, outputs: Outputs, log: Log) -> tuple[Record, Path | None]:
-        settings, team, record = outputs.settings, self._team, record + self._noise
-        summary = write_summary(record, timelines, self._checked.plan, outputs, settings, team, log)
-        if settings.checkpoint or settings.in_stages:
-            team.on_root(lambda: clear_work_folder(outputs.work_folder()))
+    def _finish(self, record: Record, timelines: Timelines, log: Log) -> tuple[Record, Path | None]:
+        outputs, record = self._job.outputs, record + self._noise
+        self._team.on_root(lambda: outputs.finish(record))
+        summary = write_summary(record, timelines, self._checked.plan, outputs, outputs.settings, self._team, log)
+        self._job.end()
         return record, summary
 
     def run(
         self, timelines: Timelines, outputs: Outputs, log: Log, covariance: bool = True
     ) -> tuple[Record, Path | None]:
         """Returns the record, and the summary's path."""
-        timelines = self._with_noise(timelines)
-        record = self._map_variants(timelines, outputs, log)
-        if covariance and self._settings.file_covmat:
-            from madam.uncertainty.covariance import write_covariance  # scipy's linear algebra is slow to import
+        if outputs is not self._job.asked:  # a cached call
+            self._job = Job(timelines, self._checked.plan.layout, outputs, self._team, log)
+        with self._job.tidy_on_failure():
+            timelines = self._with_noise(timelines)
+            record = self._map_variants(timelines, log)
+            if covariance and self._settings.file_covmat:
+                from madam.uncertainty.covariance import write_covariance  # scipy's linear algebra is slow to import
 
-            if not self._settings.mcmode:
-                self._destriper.release()
-            record += write_covariance(timelines, self._checked, outputs, self._team, log)
-        return self._finish(record, timelines, outputs, log)
+                if not self._settings.mcmode:
+                    self._destriper.release()
+                record += write_covariance(timelines, self._checked, self._job.outputs, self._team, log)
+            return self._finish(record, timelines, log)
 
-    def report_noise(self, timelines: Timelines, outputs: Outputs, log: Log) -> None:
+    def report_noise(self, timelines: Timelines, log: Log) -> None:
         """End the run with the estimate, and map nothing."""
-        self._finish(Record(), timelines, outputs, log)
+        self._finish(Record(), timelines, log)

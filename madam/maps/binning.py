@@ -14,6 +14,7 @@ from madam.kernels import buffers
 from madam.parallel.log import Log
 from madam.parallel.submaps import Exchange, GrowingMap
 from madam.parallel.team import Team
+from madam.products.outputs import subset_names
 from madam.timelines.flags import without
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
@@ -148,18 +149,11 @@ def bin_selection(
 
 
 def subsets(settings: Settings) -> dict[tuple[str, str], Selection]:
-    """Every combination of detector set and survey, but for the one that is all the data."""
-    if not settings.bin_subsets:
-        return {}
+    """By the names of their detector set and survey."""
     sets = {"": Selection()}
     for detsets, intensity_only in ((settings.detset, False), (settings.detset_nopol, not settings.force_pol)):
         sets |= {
             each.name: Selection(frozenset(each.detectors), (), intensity_only) for each in detsets if each.detectors
         }
     surveys = {"": ()} | {each.name: each.spans for each in settings.survey if each.spans}
-    return {
-        (detset, survey): replace(selection, spans=spans)
-        for survey, spans in surveys.items()
-        for detset, selection in sets.items()
-        if detset or survey
-    }
+    return {(detset, survey): replace(sets[detset], spans=surveys[survey]) for detset, survey in subset_names(settings)}

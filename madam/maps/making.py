@@ -17,10 +17,12 @@ from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
 from madam.pointing.healpix import UNSEEN
+from madam.products.headers import Card
 from madam.products.map_files import MapProduct, deliver_map
-from madam.products.outputs import OF_POINTING, Outputs, Variant
-from madam.products.provenance import provenance, unit_of
+from madam.products.outputs import OF_POINTING, Variant
+from madam.products.provenance import unit_of
 from madam.products.record import Record
+from madam.products.run_outputs import RunOutputs
 
 _NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
 
@@ -43,9 +45,20 @@ def _flags_entry(binned: Binned, variant: Variant, team: Team) -> dict[str, Any]
     }
 
 
-def _differs_from_first(entry: dict[str, Any], earlier: Sequence[dict[str, Any]]) -> bool:
-    first = next((each for each in earlier if each.get("subset") == entry["subset"]), entry)
-    (ours, squares), (theirs, _) = (np.reshape(each["matrix_checksum"], (-1, 2)).T for each in (entry, first))
+def _flag_cards(entry: dict[str, Any]) -> list[Card]:
+    sums = entry.get("matrix_checksum", [])[::2]
+    return [(f"FLAGSUM{k}", value, "Of the hits and matrices") for k, value in enumerate(sums, 1)]
+
+
+def _has_own_flags(
+    entry: dict[str, Any], variant: Variant, earlier: Record | None, outputs: RunOutputs, team: Team
+) -> bool:
+    """Collective: do they differ from those of the set's first realisation, which may be another job's?"""
+    theirs = team.on_root(lambda: outputs.other_jobs_flags(variant)) if outputs.settings.realisation else None
+    if theirs is None:
+        first = next((each for each in (earlier or Record()).maps if each.get("subset") == entry["subset"]), entry)
+        theirs = first["matrix_checksum"][::2]
+    ours, squares = np.reshape(entry["matrix_checksum"], (-1, 2)).T
     return bool(np.any(np.abs(ours - theirs) > 1e-11 * np.sqrt(squares)))
 
 
@@ -88,25 +101,28 @@ def _leakage(of_detector: Binned, inverses: Inverses) -> SparseMap:
 
 
 def make_maps(
-    solution: Solution, earlier: Record | None, outputs: Outputs, settings: Settings, team: Team, log: Log
+    solution: Solution,
+    earlier: Record | None,
+    cards: Sequence[Card],
+    outputs: RunOutputs,
+    settings: Settings,
+    team: Team,
+    log: Log,
 ) -> Record:
     """Collective. `earlier` is given if another signal has made the outputs that depend on pointing alone."""
     timelines, reader = solution.timelines, solution.reader
-    unit, cards = unit_of(timelines, settings), provenance(timelines, solution.record.solves, settings)
+    unit = unit_of(timelines, settings)
 
     def sums_of(selection: Selection, destriped: bool = True) -> Binned:
         amplitudes = solution.amplitudes if destriped else None
         return bin_selection(timelines, reader, selection, amplitudes, settings.nside_map, team, log)
-
-    def deliver(product: MapProduct) -> Record:
-        return deliver_map(product, unit, cards, outputs, settings, team, log)
 
     def maps_of(variant: Variant, selection: Selection, binned: Binned) -> Record:
         entry: dict[str, Any] = {"of": variant.label}
         kinds = outputs.kinds if earlier is None else outputs.kinds - OF_POINTING
         if variant.realisation is not None and outputs.kinds & OF_POINTING:
             entry |= _flags_entry(binned, variant, team)
-            if earlier and _differs_from_first(entry, earlier.maps):
+            if _has_own_flags(entry, variant, earlier, outputs, team):
                 log.warn(
                     f"The flags of {variant.label} differ from the first one's, so it gets its own hits and matrices."
                 )
@@ -123,6 +139,10 @@ def make_maps(
             log.warn(f"{variant.label}: {reason}")
             if not entry["mapped_samples"]:
                 return record
+
+        def deliver(product: MapProduct) -> Record:
+            of_flags = _flag_cards(entry) if product.kind in OF_POINTING else []
+            return deliver_map(product, unit, [*of_flags, *cards], outputs, settings, team)
 
         names = [
             name for name in reader.plan.layout.all_names if selection.detectors is None or name in selection.detectors

@@ -8,15 +8,15 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.kernels.compiled import kernel
-from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
 from madam.pointing.healpix import UNSEEN
 from madam.products.files import new_file
 from madam.products.headers import Card
 from madam.products.healpix_file import MapColumn, write_map
-from madam.products.outputs import Outputs, Variant
-from madam.products.record import Record, wrote
+from madam.products.outputs import Variant
+from madam.products.record import Record
+from madam.products.run_outputs import RunOutputs
 
 GATHERED = 1 << 22  # values at a time, so that a returned map is held only once
 WIDE_OFFSET = 1e3  # a mean over the rms about it, from which maps are written in double precision
@@ -103,10 +103,9 @@ def deliver_map(
     product: MapProduct,
     unit: str,
     provenance: Sequence[Card],
-    outputs: Outputs,
+    outputs: RunOutputs,
     settings: Settings,
     team: Team,
-    log: Log,
 ) -> Record:
     """Collective: keep it, write it, or both."""
     record, kind, label = Record(), product.kind, product.variant.label
@@ -120,5 +119,5 @@ def deliver_map(
         columns, cards = _columns(product, unit, settings.mode_detweight != 1, team), [*_cards(product), *provenance]
         with new_file(team, target, published) as partial:
             write_map(team, partial, target.path, product.sky, columns, cards, settings.write_cut)
-        record += wrote(kind, label, published[0], log)
+        record += outputs.announce(kind, label, published[0])
     return record

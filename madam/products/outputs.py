@@ -47,6 +47,15 @@ def variants(settings: Settings) -> list[Variant]:
     return subchunks + [Variant()] * settings.maps_data + [Variant(realisation=number) for number in numbers]
 
 
+def subset_names(settings: Settings) -> list[tuple[str, str]]:
+    """Every combination of detector set and survey, but for the one that is all the data."""
+    if not settings.bin_subsets:
+        return []
+    detsets = [each.name for each in (*settings.detset, *settings.detset_nopol) if each.detectors]
+    surveys = [each.name for each in settings.survey if each.spans]
+    return [(detset, survey) for survey in ["", *surveys] for detset in ["", *detsets] if detset or survey]
+
+
 class Outputs:
     def __init__(self, settings: Settings, keep: Sequence[str] = ()) -> None:
         """`keep` names the kinds to hold in memory, whether or not they are written."""
@@ -98,7 +107,7 @@ class Outputs:
             return self._target(f"{stem}_{detector.replace('/', '-')}_inv_bin.dat")
         return self._target(stem.removesuffix(".fits") + ("_inv.fits" if part == "sum" else ".fits"))
 
-    def _first(self) -> Target:
+    def first(self) -> Target:
         if self.written:
             return self.target(self.written[0], Variant())
         return (
@@ -110,7 +119,7 @@ class Outputs:
     def noise_target(self) -> Target:
         if self.settings.file_noise:
             return self._target(self.settings.file_noise)
-        first = self._first()
+        first = self.first()
         return Target(first.path.with_name(f"{first.path.stem}_noise.fits"), first.overwrite)
 
     def named(self, detectors: Sequence[str] = ()) -> list[tuple[str, Target]]:
@@ -129,8 +138,11 @@ class Outputs:
         """Named after the first map, and so numbered along with it."""
         if self.settings.file_summary:
             return Target(self._target(self.settings.file_summary).path, True)
-        first = first_written or self._first().path
-        return Target(first.with_name(f"{first.stem}_summary.yaml"), True)
+        return Target(self.summary_after(first_written or self.first().path), True)
+
+    @staticmethod
+    def summary_after(first: Path) -> Path:
+        return first.with_name(f"{first.stem}_summary.yaml")
 
     def work_folder(self) -> Path:
-        return self.settings.path_checkpoint or self._first().path.with_suffix(".checkpoint")
+        return self.settings.path_checkpoint or self.first().path.with_suffix(".checkpoint")

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe.baselines import Amplitudes
 from madam.destripe.samples import Chunk
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
-from madam.products.files import Target, new_file
+from madam.products.files import Target, new_file, numbered
 from madam.products.headers import Card
 from madam.products.provenance import unit_of
 from madam.products.record import Record, file_entry
-from madam.products.tod_files import TodFiles, TodInput, outputs_by_rank
+from madam.products.run_outputs import RunOutputs
+from madam.products.tod_files import TodFiles, TodInput, TodOutput, outputs_by_rank
 from madam.timelines.passes import walk
 from madam.timelines.plan import Plan
 from madam.timelines.reader import Reader
@@ -55,16 +55,23 @@ def tod_inputs(timelines: Timelines) -> list[TodInput]:
     ]
 
 
+def _numbered_alike(by_rank: list[list[TodOutput]], outputs: RunOutputs) -> list[list[TodOutput]]:
+    """On one rank."""
+    number = outputs.common_number([outputs.settings.path_output / each.name for own in by_rank for each in own])
+    return [[each._replace(name=numbered(Path(each.name), number).name) for each in own] for own in by_rank]
+
+
 def write_tod(
     timelines: Timelines,
     reader: Reader,
     amplitudes: Amplitudes | None,
     cards: Sequence[Card],
-    settings: Settings,
+    outputs: RunOutputs,
     team: Team,
     log: Log,
 ) -> Record:
     """Collective. Baselines are subtracted from flagged samples too."""
+    settings = outputs.settings
     layout, in_place = reader.plan.layout, timelines.dataset.writable_signal()
 
     def cleaned(chunk: Chunk, detector: int) -> np.ndarray:
@@ -85,7 +92,7 @@ def write_tod(
     bounds = [layout.grid.start_of(each) for each in layout.bounds.tolist()]
     edges = timelines.observations.edges
     with team.together():
-        by_rank = [] if team.rank else outputs_by_rank(tod_inputs(timelines), edges, bounds)
+        by_rank = [] if team.rank else _numbered_alike(outputs_by_rank(tod_inputs(timelines), edges, bounds), outputs)
     files = TodFiles(team.scatter(by_rank), edges, (bounds[0], bounds[-1]), unit_of(timelines, settings))
     published = files.write(reader.chunks, cleaned, settings.path_output, cards, team, log)
     log.say(f"  Wrote {len(published)} files, from {published[0]}")

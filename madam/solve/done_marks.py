@@ -1,20 +1,19 @@
 """Remembering which realisations, parts and split-mode chunks are finished, so that a rerun skips them."""
 
+import functools
 import hashlib
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 from madam.config.keys import KEYS, Settings, named_files
 from madam.config.load import as_plain
-from madam.formats.fits.headers import split_hdu
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products.files import Target, write_whole
-from madam.products.outputs import Outputs, Variant
+from madam.products.input_sums import stamp
 from madam.products.record import Record
-from madam.solve.work_folder import VERSION, parse_notes, refusal, work_file
+from madam.solve.work_folder import VERSION, parse_notes, refusal, remove_if_of, work_file
 from madam.timelines.dataset import Description
 
 _KEPT = ("solves", "maps", "files")
@@ -27,6 +26,7 @@ class DoneMarks:
         self, description: Description, folder: Path, settings: Settings, team: Team, *, of_maps: bool
     ) -> None:
         self._description, self._folder, self._team = description, folder, team
+        self._given = settings
         self._enabled = settings.checkpoint and description.shared  # nothing vouches for a caller's arrays
         self._named_files = list(map(str, named_files(settings).values()))
         ignored = {"Running", "Convergence"} | (
@@ -38,54 +38,42 @@ class DoneMarks:
             name: value for name, value in plain.items() if name not in KEYS or KEYS[name].group not in ignored
         }
 
+    @functools.cached_property
     def _inputs(self) -> str:
         """The data are not read again, so files are known by their sizes and times of change."""
-        named = {*self._named_files, *self._description.files}
-        paths = sorted(path if os.path.exists(path) else split_hdu(path)[0] for path in named)
-        stamps = [(os.path.getsize(path), os.stat(path).st_mtime_ns) for path in paths]
+        stamps = map(stamp, {*self._named_files, *self._description.files})
         return hashlib.sha256(repr((sorted(stamps), self._description.summary)).encode()).hexdigest()
 
     def _read(self, path: Path) -> dict[str, Any] | None:
         if not path.exists():
             return None
         notes = parse_notes(path, path.read_text(errors="replace"), self._settings)
-        if notes["inputs"] != self._inputs():
+        if notes["inputs"] != self._inputs:
             raise refusal(path, "other input files")
         whole = all(Path(each["path"]).exists() for each in notes["files"])
         return notes if whole and all(each["converged"] for each in notes["solves"]) else None
 
-    def finished(self, label: str, log: Log) -> Record | None:
-        """What an earlier run recorded of it, if that finished it."""
+    def recorded(self, label: str) -> Record | None:
+        """What an earlier run recorded of it, if that finished it. One of other settings or inputs is refused."""
         path = work_file(self._folder, "done", label, ".json")
         notes = self._team.on_root(lambda: self._read(path)) if self._enabled else None
-        if notes is None:
-            return None
-        log.say(f"Skipping {label or 'the map'}: an earlier run finished it")
-        return Record(**{name: notes[name] for name in _KEPT})
+        return None if notes is None else Record(**{name: notes[name] for name in _KEPT})
+
+    def finished(self, label: str, log: Log) -> Record | None:
+        """As `recorded`, and tells the log that it is skipped."""
+        if record := self.recorded(label):
+            log.say(f"Skipping {label}: an earlier run finished it")
+        return record
 
     def mark(self, label: str, record: Record, log: Log) -> None:
         def write() -> None:
-            notes = {"version": VERSION, "settings": self._settings, "inputs": self._inputs()}
+            notes = {"version": VERSION, "settings": self._settings, "inputs": self._inputs}
             notes |= {name: getattr(record, name) for name in _KEPT}
             write_whole(
                 Target(work_file(self._folder, "done", label, ".json"), overwrite=True), json.dumps(notes).encode()
             )
-            work_file(self._folder, "state", label, ".fits").unlink(missing_ok=True)
+            remove_if_of(work_file(self._folder, "state", label, ".fits"), self._given)
 
         if self._enabled:
             self._team.on_root(write)
             log.has_saved_work |= record.converged  # or the next run would do it again
-
-
-def already_written(variant: Variant, outputs: Outputs, settings: Settings, team: Team, log: Log) -> Record | None:
-    """Collective: an empty record if `skip_existing` finds its destriped map."""
-    if not settings.skip_existing or "destriped" not in outputs.written:
-        return None
-    path = outputs.target("destriped", variant).path
-    if not team.on_root(path.exists):
-        return None
-    if settings.write_tod and not variant.label:
-        log.warn(f"skip_existing found {path}, so the TOD was not destriped either.")
-    else:
-        log.say(f"Skipping {path}, which exists")
-    return Record()

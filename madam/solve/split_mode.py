@@ -14,13 +14,13 @@ from madam.errors import InputError
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
-from madam.products.files import Target, new_file, writing
+from madam.products.files import Target, link_if_free, new_file, writing
 from madam.products.record import Record
 from madam.solve.destriping import solve_resumably
 from madam.solve.done_marks import DoneMarks
 from madam.solve.equation import build_equation
 from madam.solve.stored import open_stored, stored_amplitudes
-from madam.solve.work_folder import clear_work_folder
+from madam.solve.work_folder import forget_split_mode
 from madam.timelines.layout import even_cuts
 from madam.timelines.plan import Plan, make_plan, second_length
 from madam.timelines.reader import Reader
@@ -48,14 +48,21 @@ def _first_destriping(
                 log.warn(f"Split-mode: {label} has no usable destriping pixel, so its first baselines are zero.")
             return Record()
         amplitudes, record = solve_resumably(timelines, equation, sums, label, folder, settings, team, log)
+        marks.recorded(label)  # refuses to go on if a job with other settings has filled this chunk in meanwhile
         file.write(own.layout, own.layout.amplitudes_in(amplitudes), team, path)
         return record
 
-    if not (settings.checkpoint and team.on_root(path.exists)):
-        team.on_root(lambda: clear_work_folder(folder))  # no old mark may vouch for the new file
-        with new_file(team, Target(path, overwrite=True)) as partial:
+    def publish_unless_there(partial: Path) -> Path:
+        """The same job, started twice, must not wipe the chunks that its twin has filled in."""
+        link_if_free(partial, path)
+        return path
+
+    if not team.on_root(path.exists):
+        team.on_root(lambda: forget_split_mode(folder))  # no old mark may vouch for the new file
+        with new_file(team, Target(path, overwrite=False, publish=publish_unless_there)) as partial:
             team.on_root(lambda: baseline_file.create(partial, path, plan.layout.groups, plan.length, plan.basis, []))
-    marks, record = DoneMarks(timelines.description, folder, settings, team, of_maps=False), Record()
+    marks = DoneMarks(timelines.description, folder, settings, team, of_maps=False)
+    record = Record()
     for number, (first, last) in enumerate(itertools.pairwise(cuts), 1):
         label = f"chunk {number} of {len(cuts) - 1}"
         finished = marks.finished(label, log)
@@ -86,9 +93,9 @@ def _write_total(short_path: Path, short: Plan, long_values: np.ndarray, long: P
     path, grid = short_path.with_name("split-total.fits"), short.layout.grid
     first_values, second_values = stored_amplitudes(short_path, short, team), long.layout.amplitudes_in(long_values)
 
-    def copy() -> None:
+    def copy(partial: Path) -> None:
         with writing(path):
-            shutil.copyfile(short_path, path)
+            shutil.copyfile(short_path, partial)
 
     def total(row: int, first: int, last: int) -> np.ndarray:
         parents = long.layout.grid.holding_each(grid.edges(first, last)[:-1])
@@ -96,9 +103,11 @@ def _write_total(short_path: Path, short: Plan, long_values: np.ndarray, long: P
         values[:, 0] += second_values(row, parents[0], parents[-1] + 1)[parents - parents[0], 0]
         return values
 
-    team.on_root(copy)
-    file, (start, stop) = open_stored(path, short, team), long.sample_range
-    file.write(replace(short.layout, first=grid.holding(start), last=grid.holding(stop)), total, team, path)
+    start, stop = long.sample_range
+    own = replace(short.layout, first=grid.holding(start), last=grid.holding(stop))
+    with new_file(team, Target(path, overwrite=True)) as partial:
+        team.on_root(lambda: copy(partial))
+        open_stored(partial, short, team).write(own, total, team, path)
     return path
 
 

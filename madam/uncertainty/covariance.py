@@ -12,9 +12,9 @@ from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import covariance_files
 from madam.products.covariance_files import About
-from madam.products.outputs import Outputs
 from madam.products.provenance import provenance, unit_of
-from madam.products.record import Record, wrote
+from madam.products.record import Record
+from madam.products.run_outputs import RunOutputs
 from madam.solve.prior_layout import lay_out_prior
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
@@ -74,7 +74,7 @@ def _left_out(settings: Settings) -> list[str]:
     return [key for key, is_set in keys.items() if is_set and settings.kfirst]
 
 
-def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: Outputs, team: Team, log: Log) -> Record:
+def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: RunOutputs, team: Team, log: Log) -> Record:
     """Collective."""
     settings, plan, nnz, record = outputs.settings, checked.plan, timelines.nnz, Record()
     side, left_out = 12 * settings.nside_map**2 * nnz, _left_out(settings)
@@ -100,7 +100,7 @@ def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: Outputs
             def write(name: str = name, white: np.ndarray = white) -> Record:
                 np.add(total, matrix, out=total)
                 path = covariance_files.write_raw(outputs.covariance_target("detector", name), matrix, white)
-                return wrote("inverse covariance", name, path, log)
+                return outputs.announce("inverse covariance", name, path)
 
             record += team.on_root(write)
     if error > ACCURACY:
@@ -108,16 +108,15 @@ def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: Outputs
 
     def write_sum_and_inverse() -> Record:
         solved = pixel_matrices.invert(matrices[None], nnz, pixel_rule(settings, "map")).solved[0]
-        about = About(
-            settings.nside_map, nnz, unit_of(timelines, settings), left_out, error, provenance(timelines, [], settings)
-        )
+        cards = provenance(timelines, [], settings) + outputs.cards()
+        about = About(settings.nside_map, nnz, unit_of(timelines, settings), left_out, error, cards)
         of_sum = covariance_files.write_fits(outputs.covariance_target("sum"), total, about)
-        written = wrote("inverse covariance", "", of_sum, log)
+        written = outputs.announce("inverse covariance", "", of_sum)
         white, limit = pixel_matrices.unpack(matrices, nnz), FREE_IF_EXACT if is_exact else FREE
         free = inversion.invert(total, white, solved, limit, room=matrix)
         log.say(f"  Modes that the data leave free: {len(free)}")
         inverse = covariance_files.write_fits(outputs.covariance_target("inverse"), total, about, free)
-        return wrote("pixel covariance", "", inverse, log) + written
+        return outputs.announce("pixel covariance", "", inverse) + written
 
     with log.phase("inverting the covariance"):
         return team.on_root(write_sum_and_inverse) + record
