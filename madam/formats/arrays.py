@@ -18,7 +18,20 @@ from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Detec
 _UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "hwp_angle": "rad", "times": "s", "fknee": "Hz", "fmin": "Hz"}
 
 
+def _require_kind_of_angle(name: str, given: Any) -> None:
+    """astropy's coordinates say what they are."""
+    kinds = {each.__name__ for each in type(given).__mro__}
+    if ("Latitude" in kinds and name in ("theta", "phi")) or ("Longitude" in kinds and name == "theta"):
+        raise InputError(
+            f"{name} is an astropy {type(given).__name__}. "
+            "Pass 90° minus the latitude as theta, and the longitude as phi."
+        )
+    for row in given if isinstance(given, (list, tuple)) and given and np.ndim(given[0]) else ():
+        _require_kind_of_angle(name, row)
+
+
 def _shaped(name: str, given: Any, shape: tuple[int, ...], signal_unit: Any = None) -> np.ndarray:
+    _require_kind_of_angle(name, given)
     unit = signal_unit if name == "sigma" and signal_unit is not None else _UNITS.get(name, "")
     values = plain(name, given, unit, -1 if name == "pixels" else np.nan)
     try:
@@ -144,14 +157,15 @@ def open_arrays(
         [None] * len(names) if each is None else _shaped(label, each, (len(names),), unit).tolist()
         for label, each in zip(labels, noise, strict=True)
     ]
-    if not all(value is None or np.isfinite(value) for column in columns for value in column):
-        raise InputError("sigma, slope, fknee and fmin must be finite.")
+    columns = [[np.nan if value in (np.inf, -np.inf) else value for value in column] for column in columns]
     stated = [StatedNoise(name, "madam.make_maps", *own) for name, *own in zip(names, *columns, strict=True)]
     models = noise_models(stated, settings.fsample, settings, problems)
     problems.raise_any()
 
     warnings, samples = Warnings(), given.shape[1]
     efficiencies = _shaped("efficiency", extras.efficiency, (len(names),)).astype(float).tolist()
+    if nnz == 1:
+        efficiencies = [1.0] * len(names)
     if not all(0 <= each <= 1 for each in efficiencies):
         raise InputError("efficiency must be from 0 to 1.")
     if extras.hwp_angle is not None and "psi" not in angles:

@@ -36,7 +36,7 @@ def _knee_noise(stated: StatedNoise, fsample: float, settings: Settings) -> Nois
     if not settings.uses_stated_noise:
         return Noise(1.0)  # until it is known
     if not 1e-100 < sigma < 1e100:
-        if settings.mode_detweight == 1 and not settings.uses_stated_spectra and sigma >= 0:
+        if settings.mode_detweight == 1 and not settings.uses_stated_spectra and not sigma < 0:
             return Noise(1.0)
         use, way_out = "weighted by 1/σ²", "set mode_detweight = 1 and kfilter = F"
         if settings.noise_realisations:

@@ -40,7 +40,8 @@ def _require_colatitudes(theta: np.ndarray, origin: object, start: int) -> None:
         cause = (
             "The angles seem to be in degrees: give radians, or give a table's columns TUNIT = 'deg'"
             if theta[at] > 2 * math.pi
-            else "theta must be the colatitude, in radians; in a table, the first column, unless its TUNIT = 'deg'"
+            else "theta must be the colatitude, in radians unless its TUNIT = 'deg'. "
+            "If a table's column is a latitude, name it with dataset.pointing.latitude; it must be within ±90°"
         )
         raise InputError(f"{origin}: theta is {theta[at]:g} rad at sample {start + at}, outside 0 to pi. {cause}.")
 

@@ -146,6 +146,7 @@ def test_litebird_noise_parameters(survey, truth):
     [
         ((0.0, 130.0, 310.0), ()),
         ((0.0, 130.0, 9000.0), [310]),
+        ((56811.0, 56811 + 130 / 86400, 56811.1), [310]),
         (("2030-01-01 00:00:00.000", "2030-01-02 00:00:00.000", "2030-01-02 00:03:00.000"), [130]),
     ],
 )
@@ -154,9 +155,9 @@ def test_prior_stops_where_time_jumps(survey, starts, breaks):
     assert_close(survey.run(kfilter="T"), dense.solve(survey.data, 7, spectra=survey.spectra, breaks=breaks)[2])
 
 
-def test_components_in_different_units_are_refused(survey):
+def test_components_in_units_that_do_not_convert_are_refused(survey):
     survey.edit("survey.sim", "2 0.5 noise", "2 1 noise")
-    survey.write_tod(lambda name, values: table(name, ["K" if name == "SKY" else "mK"], signal=values))
+    survey.write_tod(lambda name, values: table(name, ["K" if name == "SKY" else "V"], signal=values))
     assert "units differ" in survey.refusal()
 
 

@@ -136,7 +136,7 @@ class _FocalPlanes:
         self, names: Sequence[str], fsample: float, unit: str, stored_angles: bool, given: Overrides, settings: Settings
     ) -> None:
         self._names, self._stored_angles, self._given = set(names), stored_angles, given
-        kelvins = units.kelvins_in(unit)
+        kelvins = units.factor(unit, "K")
         # In other units than K_CMB and its multiples, NET still gives the relative weights.
         self._sigma_per_net, self.exact_weights = 1e-6 * math.sqrt(fsample) / (kelvins or 1), bool(kelvins)
         self._models, self.problems = NoiseModels(names, fsample, settings), Problems()

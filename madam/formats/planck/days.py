@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from madam.config.text import nearest
 from madam.errors import InputError, Problems
 from madam.formats import units
+from madam.formats.fits.angles import in_radians
 from madam.formats.fits.headers import Column, Header, Table, all_tables, frame_in
 from madam.formats.fits.tables import TableReader
 from madam.formats.planck.rimo import plain_name
 from madam.formats.shares import Copies, stamp
-from madam.formats.tables.columns import in_radians
 
 CLOCK = "OBT"
 TICK = "2^-16 s"
@@ -97,7 +97,7 @@ def _signal(table: Table, columns: list[Column], names: Sequence[str], any_unit:
         raise InputError(f"{table} holds RAW, uncalibrated samples. Give the SCI files.")
     remedy = "dataset.columns names the signal's and the flags'."
     signal = _column(table, columns, names[0], "ED", remedy)
-    if signal.unit and units.kelvins_in(signal.unit) != 1 and not any_unit:
+    if signal.unit and units.factor(signal.unit, "K") != 1 and not any_unit:
         raise InputError(
             f"{table}: {signal.name} is in {signal.unit!r}, and the RIMO's noise in K_CMB. "
             "Set unit_tod, and give each detector's sigma in that unit."

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from madam.errors import InputError
+from madam.formats import units
+from madam.formats.fits.angles import rescaled
 from madam.formats.fits.headers import DTYPES, Column, Table, find_table, frame_in
 from madam.formats.fits.tables import TableReader
 from madam.formats.tables.listing import Satellite
@@ -70,19 +72,21 @@ def _check_step(table: Table, clock: list[Column], step: float) -> None:
     if not abs((last - first) / step - (rows - 1)) < 0.01:
         raise InputError(
             f"{table}: its TIME column advances by {(last - first) / (rows - 1):.9g} a row on average, but the step is "
-            f"{step:g} s. Set satellite_step; the rows must be evenly spaced, and TIME in seconds."
+            f"{step:g} s. Set satellite_step; the rows must be evenly spaced, and TIME in seconds or in its TUNIT."
         )
 
 
-def open_attitude(satellite: Satellite) -> AttitudeFile:
+def open_attitude(satellite: Satellite, frame: str) -> AttitudeFile:
+    """A `frame` replaces the header's."""
     path = Path(satellite.file.path)
     table, header, columns = find_table(path, satellite.file.hdu)
-    frame = frame_in(table, header)
+    frame = frame or frame_in(table, header)
     by_axis = {each.name.upper().removeprefix("Q").removeprefix("_"): each for each in columns}
     if by_axis.keys() >= set("XYZW"):
         chosen = _numbers(table, [by_axis[axis] for axis in "XYZW"], 4, "QX, QY, QZ, QW")
         if "TIME" in by_axis and table.rows > 1:
-            _check_step(table, _numbers(table, [by_axis["TIME"]], 1, "TIME"), satellite.step)
+            (time,) = _numbers(table, [by_axis["TIME"]], 1, "TIME")
+            _check_step(table, [rescaled(time, units.seconds_in(time.unit) or 1)], satellite.step)
         return AttitudeFile(table, chosen, frame, satellite.step, satellite.start, None)
     if len(columns) <= max(LEVELS_PERIOD_COLUMNS):
         raise InputError(

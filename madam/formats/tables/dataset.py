@@ -35,6 +35,7 @@ class TableDataset(Dataset):
         request, attitude = inventory.request, inventory.request.attitude
         self._table, self._infos, self._reader = Catalogue(inventory.tables).table, request.infos, TableReader()
         self._common = request.listing.common
+        self._units = inventory.units
         self._named_after = first_sum(settings, request.components)[0]
         detectors = _detectors(inventory)
         files = zip(inventory.sizes, inventory.start_times, inventory.names, strict=True)
@@ -47,17 +48,17 @@ class TableDataset(Dataset):
             attitude=attitude.opened() if attitude else None,
             frame=inventory.frame,
             iau_angles=request.listing.iau_angles,
-            unit=inventory.unit,
+            unit=inventory.units.unit,
             files=paths | ({attitude.table.path} if attitude else set()),
             summary=inventory.summary,
-            warnings=inventory.warnings,
+            notes=inventory.units.notes,
+            warnings=[*inventory.warnings, *inventory.units.warnings],
         )
 
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
-        (values,), flags = self._table((component, self._infos[detector].name), observation).read(
-            self._reader, start, stop
-        )
-        return Signal(values, flags)
+        source = self._table((component, self._infos[detector].name), observation)
+        (values,), flags = source.read(self._reader, start, stop)
+        return Signal(self._units.converted(values, component, source.columns[0].unit), flags)
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles:
         source = self._table((self._infos[detector].pointing,), observation)

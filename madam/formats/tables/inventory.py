@@ -13,21 +13,22 @@ from madam.errors import InputError, Problems
 from madam.formats.noise_models import StatedNoise, noise_models
 from madam.formats.period_table import read_periods
 from madam.formats.shares import Copies
+from madam.formats.signal_units import SignalUnits, Stored, reconcile
 from madam.formats.tables import catalogue
 from madam.formats.tables.attitude import AttitudeFile, open_attitude
 from madam.formats.tables.catalogue import COMMON, Key
-from madam.formats.tables.columns import FileTable, open_common, open_table, seconds_between, starts_after
+from madam.formats.tables.columns import FileTable, open_common, open_table
 from madam.formats.tables.listing import (
     DetectorInfo,
     FileName,
     Listing,
 )
 from madam.formats.tables.simulation_file import read_simulation_file
+from madam.formats.tables.start_times import gaps_between, starts_after
 from madam.formats.tables.yaml_section import read_dataset
 from madam.parallel.team import Team
-from madam.pointing.frames import FRAME_NAMES, frame_of
+from madam.pointing.frames import FRAME_NAMES
 from madam.timelines.dataset import Noise
-from madam.timelines.gaps import without_wander
 from madam.timelines.selection import chosen_components, chosen_detectors, first_sum
 from madam.timelines.timelines import edges_from_table
 
@@ -56,7 +57,7 @@ class Inventory:
     names: list[str]  # of the k-th files of one timeline
     start_times: list[float]  # of the k-th files, from the first sample
     frame: str
-    unit: str
+    units: SignalUnits
     summary: dict[str, object]
     warnings: list[str]
 
@@ -90,7 +91,7 @@ def _request(settings: Settings) -> Request:
         timelines[COMMON] = listing.common.files
     attitude = None
     with problems.collect():
-        attitude = open_attitude(satellite) if satellite else None
+        attitude = open_attitude(satellite, listing.frame) if satellite else None
     nnz = 3 if any(info.polarised for info in infos) and not settings.temperature_only else 1
     stated = [StatedNoise(each.name, each.where, each.sigma, each.slope, each.fknee, each.fmin) for each in infos]
     noise = noise_models(stated, listing.fsample, settings, problems)
@@ -115,12 +116,12 @@ def _open_own(
 ) -> tuple[list[FileTable | None], list[str]]:
     """Collective: None for each that has a problem, and the problems."""
     polarised = {info.pointing for info in request.infos if info.polarised and request.nnz == 3}
-    unit, common = request.listing.angle_unit, request.listing.common
+    listing = request.listing
 
     def open_one(name: FileName, key: Key) -> FileTable:
-        if common and key == COMMON:
-            return open_common(name, common, unit)
-        return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, unit, common)
+        if listing.common and key == COMMON:
+            return open_common(name, listing.common, listing.angle_unit, request.nnz == 3)
+        return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, listing)
 
     own, found, copies = Problems(), list[FileTable | None](), Copies()
     with team.together():
@@ -167,24 +168,29 @@ def _file_sizes(request: Request, tables: dict[Key, list[FileTable | None]], pro
     return sizes if len(sizes) == count and count else None
 
 
-def _agreed(named: dict[str, FileTable], what: str, remedy: str, problems: Problems) -> str:
-    named.pop("", None)
+def _common_frame(tables: dict[Key, list[FileTable]], problems: Problems) -> str:
+    named = {each.frame: each for key, own in tables.items() if len(key) == 1 for each in own if each.frame}
     if len(named) > 1:
         (one, first), (two, second) = list(named.items())[:2]
-        problems.add(f"{first.table} is in {one} and {second.table} in {two}: the {what} differ. {remedy}")
+        problems.add(
+            f"{first.table} is in {FRAME_NAMES[one]} and {second.table} in {FRAME_NAMES[two]}: the coordinates differ. "
+            "Write all pointing in one system."
+        )
     return next(iter(named), "")
 
 
-def _gaps(tables: dict[Key, list[FileTable]], fsample: float) -> dict[int, float]:
-    """By file number, the seconds missing before each file whose TIME0 says that it does not follow the last."""
-    gaps = {}
-    for own in tables.values():
-        filled = [(number, each) for number, each in enumerate(own) if each.samples]
-        for (_, before), (number, after) in itertools.pairwise(filled):
-            if not starts_after(before, after, before.samples, fsample):
-                missing = [each - before.samples / fsample for each in seconds_between(before, after)]
-                gaps[number] = next((each for each in missing if each >= 0), missing[0])
-    return without_wander(gaps, fsample)
+def _signal_units(request: Request, tables: dict[Key, list[FileTable]], settings: Settings) -> SignalUnits:
+    signals = {key: own for key, own in tables.items() if len(key) == 2}
+    found: dict[Stored, str] = {}
+    for (component, _), own in signals.items():
+        for each in own:
+            found.setdefault((component, each.columns[0].unit), str(each.table))
+    units = reconcile(found, {name: request.listing.components[name] for name in request.components}, settings)
+    scales = {(key[0], units.scale(key[0], each.columns[0].unit)) for key, own in signals.items() for each in own}
+    if len(scales) > len(request.components) and settings.uses_stated_noise and settings.mode_detweight != 1:
+        warning = f"One component's files are in several units. Every detector's sigma is taken to be in {units.unit}."
+        return replace(units, warnings=[*units.warnings, warning] if units.unit else units.warnings)
+    return units
 
 
 def _warnings(tables: dict[Key, list[FileTable]]) -> list[str]:
@@ -220,27 +226,16 @@ def _judge(request: Request, shares: list[tuple[list[FileTable | None], list[str
     opened = {key: list(itertools.islice(found, len(names))) for key, names in request.timelines.items()}
     sizes = _file_sizes(request, opened, problems) if opened else None
     tables = {key: [each for each in own if each] for key, own in opened.items()}
-    frames = {FRAME_NAMES.get(each.frame, ""): each for key, own in tables.items() if len(key) == 1 for each in own}
-    frame = request.listing.frame or frame_of(
-        _agreed(frames, "coordinates", "Write all pointing in one system.", problems)
-    )
-    weights = request.listing.components
-    # A component with a weight may be in another unit, which the weight converts.
-    units = {
-        each.columns[0].unit: each
-        for key, own in tables.items()
-        if len(key) == 2 and weights[key[0]] == 1
-        for each in own
-    }
-    units.pop("unknown", None)
-    unit = settings.unit_tod or _agreed(units, "units", "Convert one, or set unit_tod if they mean the same.", problems)
+    frame = request.listing.frame or _common_frame(tables, problems)
+    with problems.collect():
+        units = _signal_units(request, tables, settings)
     if problems.messages and sizes and (path := settings.file_pntperiod):  # so that one message names this too
         with problems.collect():
             edges_from_table(path, read_periods(path), sum(sizes))
     problems.raise_any()
     if not sizes or not sum(sizes):
         raise InputError(f"The files in {request.listing.origin} hold no samples. Check them.")
-    gaps = _gaps(tables, request.listing.fsample)
+    gaps = gaps_between(tables.values(), request.listing.fsample)
     start_times = np.cumsum([0, *sizes[:-1]]) / request.listing.fsample + np.cumsum(
         [gaps.get(k, 0) for k in range(len(sizes))]
     )
@@ -249,7 +244,7 @@ def _judge(request: Request, shares: list[tuple[list[FileTable | None], list[str
     names = [str(each.table) for each in tables[components[0], request.infos[0].name]]
     files = catalogue.pack(tables), sizes, names, start_times.tolist()
     return Inventory(
-        _without_files(request), *files, frame, unit, _summary(tables, components, len(gaps)), _warnings(tables)
+        _without_files(request), *files, frame, units, _summary(tables, components, len(gaps)), _warnings(tables)
     )
 
 

@@ -15,6 +15,8 @@ class FileName:
     columns: tuple[str, ...] = ()  # by name; otherwise by position
     flag_columns: tuple[str, ...] = ()  # by name; otherwise FLAG and FLAGS
     flag_mask: int = ANY_BIT
+    good_columns: tuple[str, ...] = ()  # flags in which zero is bad
+    has_latitude: bool = False  # `columns` start with a latitude and a longitude, whatever their names
 
     @classmethod
     def located(cls, directory: str, name: str, folder: Path, working_directory: Path) -> "FileName":
@@ -62,7 +64,7 @@ class Common:
 
     @property
     def names(self) -> set[str]:
-        flags = (name for each in self.files[:1] for name in each.flag_columns)
+        flags = (name for each in self.files[:1] for name in (*each.flag_columns, *each.good_columns))
         return {name.upper() for name in (self.time_column, self.plate_column, *flags) if name}
 
 

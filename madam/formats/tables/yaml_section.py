@@ -14,7 +14,8 @@ from madam.timelines.dataset import ANY_BIT
 
 _NOISE = ("sigma", "slope", "fknee", "fmin")
 _POSITION = ("phi_uv", "theta_uv", "psi_uv")
-_FILES = ("files", "flag_column", "flag_mask")
+_FILES = ("files", "flag_column", "flag_mask", "good_column")
+_COORDINATES = ("latitude", "longitude", "psi")
 _SECTIONS = ("detectors", "pointing", "satellite", "components", "common")
 _KEYS = ("format", "fsample", "folder", "angle_unit", "frame", "convention", *_SECTIONS)
 
@@ -32,14 +33,25 @@ def _files(
         return template
 
     picked = tuple(map(filled, columns)), tuple(map(filled, section.each("flag_column", str, [])))
-    mask, found = section.get("flag_mask", overrides.flag_mask, ANY_BIT), []
+    mask = section.get("flag_mask", overrides.flag_mask, ANY_BIT)
+    good = tuple(map(filled, section.each("good_column", str, [])))
+    has_latitude = section.raw("latitude", None) is not None
+    found = []
     for pattern, hdu in map(split_hdu, section.each("files", str)):
         matches = finder.matches(filled(pattern, glob.escape))
         if not matches:
             shown = filled(pattern, glob.escape)
             problems.add(f"{section.where('files')}: no file matches {shown!r}. Check the pattern.")
-        found += [FileName(match, filled(hdu), *picked, mask) for match in matches]
+        found += [FileName(match, filled(hdu), *picked, mask, good, has_latitude) for match in matches]
     return found
+
+
+def _angle_names(pointing: Section) -> list[str]:
+    if all(pointing.raw(key, None) is None for key in _COORDINATES):
+        return pointing.each("columns", str, [])
+    if pointing.raw("columns", None) is not None:
+        raise InputError(f"{pointing.where('columns')}: give either columns, or longitude, latitude and psi.")
+    return [pointing.get("latitude", str), pointing.get("longitude", str), *pointing.each("psi", str, [])]
 
 
 def _detectors(top: Section, problems: Problems) -> tuple[list[DetectorInfo], Positions]:
@@ -83,7 +95,7 @@ def _common(top: Section, finder: Finder, problems: Problems) -> Common:
     common = Common(_files(section, (), {}, finder, problems), *(section.get(key, str, "") for key in keys))
     if common.time_unit and not units.seconds_in(common.time_unit):
         problems.add(
-            f"{section.where('time_unit')}: time_unit = {common.time_unit!r} is unknown. Write s, ms, ns or d."
+            f"{section.where('time_unit')}: time_unit = {common.time_unit!r} is unknown. Write s, ms, ns, h, d or MJD."
         )
     return common
 
@@ -93,8 +105,8 @@ def read_dataset(content: dict) -> Listing:
     finder, (infos, positions) = Finder(top), _detectors(top, problems)
     satellite, pointing_files = None, {}
     if top.raw("satellite", None) is None:
-        pointing = Section(top.raw("pointing"), "dataset.pointing", (*_FILES, "columns"))
-        columns = pointing.each("columns", str, [])
+        pointing = Section(top.raw("pointing"), "dataset.pointing", (*_FILES, "columns", *_COORDINATES))
+        columns = _angle_names(pointing)
         for name in positions:
             pointing_files[name] = _files(pointing, columns, {"pointing": name, "detector": name}, finder, problems)
     else:
