@@ -67,10 +67,11 @@ def _warnings(timelines: Timelines, outputs: Outputs, settings: Settings, team: 
 
 def noise_warnings(timelines: Timelines, settings: Settings, team: Team) -> Iterator[str]:
     """Collective."""
-    models = (noise for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf)
+    detectors = timelines.detectors if np.ptp(timelines.period_edges) else ()  # an idle rank's noise is not used
+    models = [noise for each in detectors for noise in each.noise if noise.sigma < np.inf]
     if settings.draws and team.max(int(any(each.spectrum is None for each in models))):
         yield "Where a detector has no fknee and slope, its noise realisations are white. Give them, or estimate_noise."
-    sigmas = [noise.sigma for each in timelines.detectors for noise in each.noise if noise.sigma < np.inf]
+    sigmas = [noise.sigma for noise in models]
     if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
         yield (
             "mode_detweight = 1 takes sigma as 1 while the prior keeps the noise's own units, as in libmadam. "

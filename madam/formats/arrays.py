@@ -131,12 +131,8 @@ def open_arrays(
     given = np.atleast_2d(plain("signal", np.ma.getdata(signal) if np.ma.isMaskedArray(signal) else signal, unit))
     if given.ndim != 2:
         raise InputError("signal must be real numbers, of shape (detectors, samples).")
-    if settings.write_tod and not (
-        given.dtype.kind == "f"
-        and isinstance(signal, np.ndarray)
-        and np.may_share_memory(np.asarray(signal), given)
-        and given.flags.writeable
-    ):
+    is_callers_own = isinstance(signal, np.ndarray) and np.may_share_memory(np.asarray(signal), given)
+    if settings.write_tod and given.size and not (is_callers_own and given.dtype.kind == "f" and given.flags.writeable):
         raise InputError("write_tod destripes signal in place, so it must be a writable array of floats.")
     names = [f"det{k}" for k in range(len(given))] if names is None else [str(name) for name in names]
     if not len(given) == len(names) == len(set(names)):

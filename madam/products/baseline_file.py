@@ -47,9 +47,21 @@ class BaselineFile:
     def count(self, group: int) -> int:
         return self._grids[group].count
 
-    def position(self, layout: Layout, baseline: int) -> int:
-        """Where one of the layout's baselines lies among those of its group here."""
-        return self._grids[layout.part_at(baseline).group].holding(layout.origin + layout.grid.start_of(baseline))
+    def groups_for(self, layout: Layout) -> dict[tuple[int, str], int]:
+        """For each group of the layout that has samples, and each of its detectors: the group here.
+
+        Ranks that bring their own arrays number the groups, so another call may have others, and empty ones.
+        """
+        here = _groups_by_name(self.groups)
+        return {
+            (number, name): here[name][k] if len(here.get(name, ())) == len(numbers) else number
+            for name, numbers in _groups_by_name(layout.groups).items()
+            for k, number in enumerate(numbers)
+        }
+
+    def position(self, group: int, layout: Layout, baseline: int) -> int:
+        """Where one of the layout's baselines lies among those of a group here."""
+        return self._grids[group].holding(layout.origin + layout.grid.start_of(baseline))
 
     @functools.cached_property
     def _image_bytes(self) -> int:
@@ -91,19 +103,23 @@ class BaselineFile:
     def read_own(self, layout: Layout, image: str = "BASELINES") -> np.ndarray:
         """This rank's flat vector. Each of its baselines takes the file's that holds its first sample."""
         values = buffers.zeros((layout.rows, layout.count, self.basis.size))
+        groups = self.groups_for(layout)
         for part, first, last in layout.own_runs(PIECE):
-            parents = self._grids[part.group].holding_each(layout.origin + layout.grid.edges(first, last)[:-1])
-            low, high = int(parents[0]), int(parents[-1]) + 1
+            starts = layout.origin + layout.grid.edges(first, last)[:-1]
+            in_use = {groups[part.group, name] for name in part.names.values()}
+            parents_in = {group: self._grids[group].holding_each(starts) for group in in_use}
             for row, name in part.names.items():
-                stored = self.read(part.group, name, low, high, image)
-                values[row, first - layout.first : last - layout.first] = stored[parents - low]
+                group = groups[part.group, name]
+                parents = parents_in[group]
+                stored = self.read(group, name, int(parents[0]), int(parents[-1]) + 1, image)
+                values[row, first - layout.first : last - layout.first] = stored[parents - parents[0]]
         return values.reshape(-1)
 
     def _parcels(self, layout: Layout, amplitudes: Amplitudes) -> Iterator[tuple[int, list[tuple[int, bytes]]]]:
         """For rank 0: offsets within an image, each with its content."""
         parcel, size = [], 0
         for part, first, last in layout.own_runs(max(PIECE // self.basis.size, 1)):
-            at = self.position(layout, first)
+            at = self.position(part.group, layout, first)
             for row, name in part.names.items():
                 parcel.append(
                     (self._offset(part.group, name, at), amplitudes(row, first, last).astype(">f8").tobytes())
@@ -136,15 +152,16 @@ class BaselineFile:
 
     def require(self, layout: Layout, length: int | None, basis: Basis, any_length: bool = False) -> None:
         """Refuse a file whose baselines are not this run's. It may hold more detectors."""
-        used = {part.group: layout.groups[part.group] for part in layout.parts if part.names}
-        missing = [name for k, group in used.items() for name in group.names if (k, name) not in self.first_rows]
+        used = self.groups_for(layout)
+        missing = [name for (_, name), group in used.items() if (group, name) not in self.first_rows]
+        pairs = {(group, theirs) for (theirs, _), group in used.items()}
         if missing:
             difference = f"it has no detector {missing[0]!r}"
         elif self.length != (length or 0) and not (any_length and basis.is_constant):
             difference = f"its base_first is {f'{self.length} samples' if self.length else 'period'}"
         elif self.basis != basis and not (self.basis.is_constant and basis.is_constant):
             difference = f"it has basis_func = {self.basis.family} and basis_order = {self.basis.order}"
-        elif not all(_same_periods(self.groups[k].period_edges, group.period_edges) for k, group in used.items()):
+        elif not all(np.array_equal(self.groups[k].period_edges, layout.groups[j].period_edges) for k, j in pairs):
             difference = "its pointing periods or time range differ"
         else:
             return
@@ -153,8 +170,13 @@ class BaselineFile:
         )
 
 
-def _same_periods(edges: np.ndarray, others: np.ndarray) -> bool:
-    return edges.size == others.size == 1 or np.array_equal(edges, others)
+def _groups_by_name(groups: Sequence[DetectorGroup]) -> dict[str, list[int]]:
+    """The numbers of those in which each detector has samples."""
+    found: dict[str, list[int]] = {}
+    for number, group in enumerate(groups):
+        for name in group.names if group.period_edges.size > 1 else ():
+            found.setdefault(name, []).append(number)
+    return found
 
 
 def create(

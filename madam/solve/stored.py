@@ -22,9 +22,13 @@ def open_stored(path: Path, plan: Plan, team: Team) -> BaselineFile:
 def stored_amplitudes(path: Path, plan: Plan, team: Team) -> Amplitudes:
     """Collective."""
     file, layout = open_stored(path, plan, team), plan.layout
+    groups = file.groups_for(layout)
 
     def amplitudes(detector: int, first: int, last: int) -> np.ndarray:
-        part, at = layout.part_at(first), file.position(layout, first)
-        return file.read(part.group, part.names[detector], at, at + last - first)
+        part = layout.part_at(first)
+        name = part.names[detector]
+        group = groups[part.group, name]
+        at = file.position(group, layout, first)
+        return file.read(group, name, at, at + last - first)
 
     return amplitudes

@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close
+from idle_cases import COMMON, FOR_ALL, FOR_CALLS, FOR_FILES
 from launching import ENVIRONMENT
 from surveys import read_map, table, write
+
+from madam.config.keys import KEYS
 
 SCRIPT = Path(__file__).parents[1] / "support" / "on_ranks.py"
 EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]); sys.stdout.write(f'exit {code}\\n')"
@@ -31,6 +34,16 @@ def test_any_number_of_ranks(mpirun, tmp_path):
 
 def test_mixtures_of_features_doors_and_ranks(mpirun, tmp_path):
     assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("mixtures.py"), tmp_path, 0, 60).stdout
+
+
+@pytest.mark.parametrize("door", ["files", "arrays", "libmadam"])
+def test_idle_ranks_change_nothing(mpirun, tmp_path, door):
+    assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("idle_ranks.py"), tmp_path, door).stdout
+
+
+def test_every_key_is_tried_with_idle_ranks():
+    tried = {"path_output", *COMMON}.union(*FOR_ALL, *FOR_FILES, *FOR_CALLS)
+    assert not KEYS.keys() - tried, "add these to a case in tests/support/idle_cases.py"
 
 
 def test_the_command_with_and_without_mpirun(mpirun, survey, truth):
