@@ -14,6 +14,7 @@ from madam.config.text import nearest
 from madam.destripe.baselines import Basis
 from madam.errors import InputError, Problems
 from madam.formats.mask import read_mask
+from madam.formats.spectrum_file import is_held_high
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
@@ -71,6 +72,12 @@ def noise_warnings(timelines: Timelines, settings: Settings, team: Team) -> Iter
     models = [noise for each in detectors for noise in each.noise if noise.sigma < np.inf]
     if settings.draws and team.max(int(any(each.spectrum is None for each in models))):
         yield "Where a detector has no fknee and slope, its noise realisations are white. Give them, or estimate_noise."
+    if settings.file_spectrum and team.max(int(any(is_held_high(each, timelines.fsample) for each in models))):
+        yield (
+            f"A table in {settings.file_spectrum} stops far below fsample/2, and past its end the noise stays above "
+            "the white level. The prior and noise realisations then have too much power. Add higher frequencies"
+            f"{', or set spectrum_ends = sloped' if settings.spectrum_ends == 'flat' else ''}."
+        )
     sigmas = [noise.sigma for noise in models]
     if settings.kfilter and settings.mode_detweight == 1 and team.max(int(any(not 0.5 < s < 2 for s in sigmas))):
         yield (

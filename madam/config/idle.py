@@ -6,9 +6,10 @@ from madam.config.keys import KEYS, Settings
 _NUMBERS = {
     "base_first", "base_second", "basis_func", "basis_order", "cglimit", "checkpoint_interval", "force_pol",
     "iter_max", "iter_min", "noise_seed", "nside_cross", "pixlim_cross", "pixmode_cross", "prior_ends", "prior_span",
-    "radiometers", "time_unit",
+    "radiometers", "spectrum_ends", "time_unit",
 }  # fmt: skip
 _OF_PIXELS = ("allow_decoupling", "incomplete_matrices")  # in the destriping group, and they apply to the map too
+_OF_TABLE = ["file_spectrum", "spectrum_ends"]
 _OF_STORED = ("kfirst", "base_first", "basis_func", "basis_order", "file_base_apply", "nside_cross", "file_inmask")
 
 
@@ -31,17 +32,18 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
     solving = [name for name, key in KEYS.items() if key.group in ("Destriping", "Convergence")]
     solving = [name for name in solving if name not in ("kfirst", *_OF_PIXELS)]
     drops_baselines = s.good_baseline_fraction > 0 and not s.kfilter  # which the mask then takes part in
-    with_stored = [name for name in solving if name not in _OF_STORED and name not in ("kfilter", "file_spectrum")]
-    of_prior = ["prior_ends"] + ["file_spectrum"] * (not s.draws) + ["prior_span"] * (not s.estimate_noise)
+    with_stored = [name for name in solving if name not in (*_OF_STORED, "kfilter", *_OF_TABLE)]
+    of_prior = ["prior_ends"] + _OF_TABLE * (not s.draws) + ["prior_span"] * (not s.estimate_noise)
     # The noise keys use these too.
     kept = {"file_inmask", "prior_span"} if s.estimate_noise else set()
-    solving = [name for name in solving if name not in kept | ({"file_spectrum"} if s.draws else set())]
+    solving = [name for name in solving if name not in kept | (set(_OF_TABLE) if s.draws else set())]
     return [
         (
             not s.uses_stated_noise,
             "with estimate_noise or file_noise_apply",
-            ["file_spectrum", "noise_weights_from_psd", "radiometers"],
+            [*_OF_TABLE, "noise_weights_from_psd", "radiometers"],
         ),
+        (not s.file_spectrum, "without file_spectrum", ["spectrum_ends"]),
         (not s.estimate_noise, "without estimate_noise = T", ["noise_periods", "file_noise"]),
         (not s.draws, "without noise_realisations", ["noise_seed", "noise_first_realisation"]),
         (

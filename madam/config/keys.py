@@ -127,6 +127,12 @@ class Settings:
     file_spectrum: Path | None = destriping(
         None, FILE, "Tabulated noise spectra and sigmas for the prior, instead of the knee model."
     )
+    spectrum_ends: str | None = destriping(
+        None,
+        _one_of("sloped", "flat"),
+        "Past its ends, a table in `file_spectrum` goes on with its slope, or is held flat as in libmadam.",
+        default_text="sloped",
+    )
     nside_cross: int = destriping(
         None, ("nside", values.nside_or_default), "The destriping resolution.", default_text="`nside_map`"
     )

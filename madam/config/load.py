@@ -49,6 +49,8 @@ def _from_summary(path: Path, summary: Any) -> list[Entry]:
     ]
     if "prior_ends" not in settings:  # older than the key
         entries.append(Entry("prior_ends", "pinned", str(path)))
+    if "spectrum_ends" not in settings and settings.get("file_spectrum"):
+        entries.append(Entry("spectrum_ends", "flat", str(path)))
     return [*entries, Entry(_REPEATED, summary.get("working_directory") or "", str(path))]
 
 

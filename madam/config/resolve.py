@@ -57,13 +57,15 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     for key in {"arrays": _FILE_KEYS, "libmadam": (*_FILE_KEYS, "to_galactic")}.get(dialect, ()):
         if given.get(key):
             refuse(key, f"{key} applies to files, and this call passes arrays. Remove it.")
-    derived = tuple(key for key in ("nside_cross", "ksecond", "prior_ends") if key not in given)
+    derived = tuple(key for key in ("nside_cross", "ksecond", "prior_ends", "spectrum_ends") if key not in given)
     given.setdefault("nside_cross", given.get("nside_map", Settings.nside_map))
     given.setdefault("prior_ends", "pinned" if given.get("prior_span") == "period" else "free")
     given.setdefault("write_map", library or "file_root" in given)
     given.setdefault("ksecond", given.get("noloops_time", 1) > 1)
     given.setdefault("checkpoint", dialect == "command")
     settings = Settings(**given, derived=derived, from_libmadam=library)
+    if settings.file_spectrum and settings.uses_stated_spectra and not settings.spectrum_ends:
+        settings = replace(settings, spectrum_ends="sloped")
     if settings.pixlim_cross < 0:
         settings = replace(settings, pixlim_cross=settings.pixlim_map)
     if settings.nsubchunk < 2:

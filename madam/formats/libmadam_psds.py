@@ -112,7 +112,7 @@ def detectors_from_arrays(
     from_file = tables = None
     from_psd = settings.noise_weights_from_psd and settings.uses_stated_noise
     if settings.uses_stated_spectra and settings.file_spectrum:
-        from_file = read_spectra(settings.file_spectrum, used, settings.fsample)
+        from_file = read_spectra(settings.file_spectrum, used, settings.fsample, settings.spectrum_ends)
     elif (settings.uses_stated_spectra or from_psd) and period_times.size and used:
         tables = _Tables(settings, names, psds, warn)
     detectors = []

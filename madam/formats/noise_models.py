@@ -72,7 +72,7 @@ class NoiseModels:
     def __init__(self, names: Sequence[str], fsample: float, settings: Settings) -> None:
         self._fsample, self._settings, self._tabulated = fsample, settings, None
         if settings.uses_stated_spectra and settings.file_spectrum:
-            self._tabulated = read_spectra(settings.file_spectrum, names, fsample)
+            self._tabulated = read_spectra(settings.file_spectrum, names, fsample, settings.spectrum_ends)
 
     def of(self, stated: StatedNoise) -> Noise:
         if self._tabulated is None or stated.sigma == math.inf:

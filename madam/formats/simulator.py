@@ -68,7 +68,7 @@ def open_dataset(team: Team, settings: Settings) -> SimulatedDataset:
     simulator = Simulator(survey)
     noise = dict.fromkeys(names, Noise(survey.sigma, simulator.spectrum))
     if settings.uses_stated_spectra and (path := settings.file_spectrum):
-        noise = team.on_root(lambda: read_spectra(path, names, survey.fsample))
+        noise = team.on_root(lambda: read_spectra(path, names, survey.fsample, settings.spectrum_ends))
     return SimulatedDataset(simulator, noise, settings)
 
 

@@ -10,9 +10,11 @@ from madam.config.sections import parsed
 from madam.errors import InputError
 from madam.noise import measured
 from madam.noise.spectra import KneeSpectrum, Spectrum, TabulatedSpectrum
+from madam.noise.tables import continued
 from madam.timelines.dataset import Noise
 
 _POWER = values.within(values.real, -1e200, 1e200)
+HARDLY_FALLING = -0.3  # a slope
 
 
 def _row(line: text.Line, count: int, what: str) -> list[str]:
@@ -24,7 +26,7 @@ def _row(line: text.Line, count: int, what: str) -> list[str]:
     return found
 
 
-def _spectrum(frequencies: np.ndarray, correlated: np.ndarray, white_level: float) -> Spectrum:
+def _spectrum(frequencies: np.ndarray, correlated: np.ndarray, white_level: float, sloped: bool) -> Spectrum:
     """An estimate less its white level may be zero or negative in places."""
     positive = correlated > 0
     if not positive.any():
@@ -32,11 +34,22 @@ def _spectrum(frequencies: np.ndarray, correlated: np.ndarray, white_level: floa
     given = TabulatedSpectrum(frequencies[positive], correlated[positive])
     totals = np.maximum(white_level + correlated, measured.LEAST_EXCESS * white_level)
     if positive.all() and measured.falls_smoothly(frequencies, totals, white_level):
-        return given
-    return measured.smoothed(frequencies, totals, given, white_level)
+        return continued(given) if sloped else given
+    return measured.smoothed(frequencies, totals, given, white_level, falls_on=sloped)
 
 
-def read_spectra(path: Path, wanted: Sequence[str], fsample: float) -> dict[str, Noise]:
+def is_held_high(noise: Noise, fsample: float) -> bool:
+    """Does its table stop early without falling, so that the noise is far from white up to Nyquist?"""
+    if noise.spectrum is None or not isinstance(table := noise.spectrum.as_given, TabulatedSpectrum):
+        return False
+    end, nyquist = table.frequencies[-1], fsample / 2
+    at_end, at_nyquist = noise.spectrum(np.array([end, nyquist]))
+    falls = at_nyquist < at_end * (nyquist / end) ** HARDLY_FALLING
+    return bool(end < nyquist / 2 and not falls and at_nyquist > noise.sigma**2 / fsample)
+
+
+def read_spectra(path: Path, wanted: Sequence[str], fsample: float, ends: str | None = None) -> dict[str, Noise]:
+    """`ends` is the key `spectrum_ends`."""
     lines = list(text.lines(path))
     if len(lines) < 4:
         raise InputError(
@@ -68,6 +81,6 @@ def read_spectra(path: Path, wanted: Sequence[str], fsample: float) -> dict[str,
     if not table.size:
         raise InputError(f"{path} has no frequency above zero. Add one.")
     return {
-        name: Noise(sigma, _spectrum(table[:, 0], table[:, 1 + columns[name]], sigma**2 / fsample))
+        name: Noise(sigma, _spectrum(table[:, 0], table[:, 1 + columns[name]], sigma**2 / fsample, ends != "flat"))
         for name, sigma in sigmas.items()
     }

@@ -17,6 +17,7 @@ NEAR_START = 5.0  # times a table's first frequency
 STEEPEST, USUAL_SLOPE, SHALLOWEST = -4.0, -2.0, -1.0  # of the correlated part
 NEAR_KNEE = 10.0  # times the white level; from there down, the correlated part falls no faster than STEEPEST
 CLIFF = -10.0  # a slope that no noise has
+BEYOND = 1.2 * 25 ** (np.arange(48) / 7)  # where the continuum has knots past a table, over its last frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +114,16 @@ def _slope_below(frequencies: np.ndarray, excess: np.ndarray) -> tuple[float, fl
     return max(excess[0], np.exp(intercept)), float(np.clip(slope, STEEPEST, SHALLOWEST))
 
 
+def _excess_above(frequencies: np.ndarray, excess: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+    """At the frequencies `beyond` a table: the power law of its last decade. Higher bins rest on more modes."""
+    if frequencies.size < 2:
+        return np.full(beyond.size, excess[0])
+    last = frequencies >= min(frequencies[-1] / 10, frequencies[-2])
+    places = np.log(frequencies[last] / frequencies[-1])
+    slope, intercept = np.polyfit(places, np.log(np.maximum(excess[last], LEAST_EXCESS)), 1, w=np.exp(places / 2))
+    return np.exp(intercept) * (beyond / frequencies[-1]) ** np.clip(slope, STEEPEST, 0)
+
+
 def _lines(frequencies: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     """Where the ratio to the continuum is beyond scatter. That is larger in the first bins of a log-binned table."""
     deviations = 1.5 * np.abs(ratios - 1)
@@ -122,9 +133,16 @@ def _lines(frequencies: np.ndarray, ratios: np.ndarray) -> np.ndarray:
 
 
 def smoothed(
-    frequencies: np.ndarray, totals: np.ndarray, given: Spectrum, white_level: float | None = None
+    frequencies: np.ndarray,
+    totals: np.ndarray,
+    given: Spectrum,
+    white_level: float | None = None,
+    falls_on: bool = False,
 ) -> MeasuredSpectrum:
-    """From positive totals at rising, positive frequencies. The white level defaults to the continuum's lowest."""
+    """From positive totals at rising, positive frequencies. The white level defaults to the continuum's lowest.
+
+    Past the last frequency it is flat, unless it `falls_on`.
+    """
     centres, means = _binned(frequencies, totals)
     medians = _running_median(means)
     falling = _falling_part(centres, medians)
@@ -134,8 +152,13 @@ def smoothed(
     rising_again = np.interp(frequencies, centres, medians) * (frequencies > knots[-1])
     is_line = _lines(frequencies, totals / np.maximum(pooled(frequencies), rising_again))
 
-    grid = np.append(centres, centres[-1] * np.geomspace(1.2, 30, 8))
-    excess = np.maximum(pooled(grid) / white_level - 1, LEAST_EXCESS)
+    grid = np.append(centres, centres[-1] * BEYOND)
+    excess = pooled(grid) / white_level - 1
+    if falls_on:
+        centred = centres.size - MEDIAN_BINS // 2 * (centres.size >= 2 * MEDIAN_BINS)  # the last medians only repeat
+        law = _excess_above(centres[:centred], medians[:centred] / white_level - 1, grid[centres.size :])
+        excess[centres.size :] = np.minimum(excess[centres.size :], law)
+    excess = np.maximum(excess, LEAST_EXCESS)
     gentle = (grid / grid[0]) ** STEEPEST
     excess = np.maximum(excess, np.maximum.accumulate(np.minimum(excess, NEAR_KNEE) / gentle) * gentle)
     first, slope = _slope_below(grid[falling.start :], excess[falling.start :])

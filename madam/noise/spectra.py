@@ -63,6 +63,25 @@ class TabulatedSpectrum(Spectrum):
         return np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.values)))
 
 
+@dataclass(frozen=True, eq=False)
+class ContinuedSpectrum(Spectrum):
+    """A table, with a power law past each of its ends."""
+
+    table: TabulatedSpectrum
+    slope_below: float
+    slope_above: float
+
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        first, last = self.table.frequencies[[0, -1]]
+        below = np.minimum(frequencies / first, 1) ** self.slope_below
+        above = np.maximum(frequencies / last, 1) ** self.slope_above
+        return self.table(frequencies) * below * above
+
+    @property
+    def as_given(self) -> Spectrum:
+        return self.table
+
+
 def extrapolate(frequencies: np.ndarray, table_frequencies: np.ndarray, table_values: np.ndarray) -> np.ndarray:
     """Log-log interpolation that continues the first and last slopes past the ends."""
     if table_values.size == 1:

@@ -1,4 +1,4 @@
-"""From a table of total noise power to its white level and its correlated part."""
+"""From a table of noise power to its white level and its correlated part, at all frequencies."""
 
 import functools
 from dataclasses import dataclass, field
@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from madam.noise import measured
-from madam.noise.spectra import ExcessSpectrum, Spectrum, extrapolate
+from madam.noise.spectra import ContinuedSpectrum, ExcessSpectrum, Spectrum, TabulatedSpectrum, extrapolate
 
 # Where a PSD is no higher than its white level, the correlated part is taken as this fraction of it.
 RADIOMETER_MARGIN = 1e-6
 BOLOMETER_MARGIN = 1e-3
+END_SPAN = 1.5  # a slope is taken over this factor in frequency at least, or the table's rounding would decide it
 
 
 class Psd(NamedTuple):
@@ -35,6 +36,21 @@ def split(frequencies: np.ndarray, totals: np.ndarray, fsample: float, radiomete
     top = max(int(np.searchsorted(frequencies, nyquist if radiometers else min(10, nyquist))) + 1, 2)
     spectrum = measured.smoothed(frequencies[:top], totals[:top], given)
     return Psd(spectrum.white_level if measured.scatters(totals[:top]) else white_level, spectrum)
+
+
+def continued(table: TabulatedSpectrum) -> Spectrum:
+    """A smoothly falling table, with the slopes that it has at its ends."""
+    frequencies, last = table.frequencies, table.frequencies.size - 1
+    if not last:
+        return table
+
+    def slope(low: int, high: int) -> float:
+        fall = np.log(table.values[high]) - np.log(table.values[low])
+        return min(float(fall / np.log(frequencies[high] / frequencies[low])), 0.0)
+
+    above_first = min(int(frequencies.searchsorted(frequencies[0] * END_SPAN)), last)
+    below_last = max(int(frequencies.searchsorted(frequencies[last] / END_SPAN, "right")) - 1, 0)
+    return ContinuedSpectrum(table, max(slope(0, above_first), measured.STEEPEST), slope(below_last, last))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _CHOOSE_FILES = {
     "bin_subsets", "detset", "detset_nopol", "survey", "nsubchunk", "isubchunk", "realisation", "noise_realisations",
     "noise_first_realisation", "mcmode",
 }  # fmt: skip
-_JUDGED_APART = {"simulation", "dataset", "tod", "noise_seed", "prior_ends"}
+_JUDGED_APART = {"simulation", "dataset", "tod", "noise_seed", "prior_ends", "spectrum_ends"}
 _ALWAYS_COMPARED = [
     *(
         name
@@ -76,6 +76,8 @@ class Origin:
                 found[key] = os.path.basename(found[key])
         if found["kfilter"] == "True":
             found["prior_ends"] = self.settings.get("prior_ends", "pinned")
+        if found["file_spectrum"]:
+            found["spectrum_ends"] = self.settings.get("spectrum_ends", "flat")
         if self.has_draws:
             found["noise_seed"] = self.settings.get("noise_seed", "0")
         if self.has_draws or self.realisations:

@@ -77,6 +77,7 @@ def parse_notes(path: Path, text: str, settings: dict[str, Any]) -> dict[str, An
     if version > VERSION:
         raise InputError(f"The checkpoint {path} was written by a later release of madam. Upgrade to resume.")
     theirs.setdefault("prior_ends", "pinned" if theirs.get("kfilter") else settings.get("prior_ends"))
+    theirs.setdefault("spectrum_ends", settings.get("spectrum_ends") and "flat")
     changed = [f"{key} was {theirs[key]}" for key, value in settings.items() if theirs.get(key, value) != value]
     if changed:
         raise refusal(path, f"other settings ({'; '.join(changed)})")
@@ -88,24 +89,31 @@ def _settings_in(path: Path) -> dict[str, Any]:
     return dict(json.loads(notes)["settings"])
 
 
-def _has_pinned_ends(outputs: Outputs) -> bool:
+def _settings_of_own_work(outputs: Outputs) -> dict[str, Any] | None:
     folder, labels = outputs.work_folder(), set(own_labels(outputs.settings))
     with contextlib.suppress(*_UNREADABLE):
         if all(each.outputs == outputs_tag(outputs) for each in notes_in(folder)):
             for path in sorted(folder.glob("*")):
                 if is_of_job(path, labels, outputs.settings):
-                    return _settings_in(path).get("prior_ends", "pinned") == "pinned"
-    return False
+                    return _settings_in(path)
+    return None
 
 
 def as_checkpointed(settings: Settings, team: Team) -> Settings:
-    """Collective. Work from before the key `prior_ends` had pinned ends, and goes on with them."""
-    free_by_default = settings.kfilter and settings.prior_ends == "free" and "prior_ends" in settings.derived
-    if not (settings.checkpoint and free_by_default and team.on_root(lambda: _has_pinned_ends(Outputs(settings)))):
+    """Collective. Work from before a key existed goes on as it began, unless the key is given."""
+    former: dict[str, Any] = {}
+    if settings.kfilter and settings.prior_ends == "free":
+        former["prior_ends"] = "pinned"
+    if settings.spectrum_ends == "sloped":
+        former["spectrum_ends"] = "flat"
+    former = {key: value for key, value in former.items() if key in settings.derived}
+    if not (settings.checkpoint and former):
         return settings
-    derived = tuple(key for key in settings.derived if key != "prior_ends")
-    notes = (*settings.notes, "The checkpoint has prior_ends = pinned, so this run goes on with that.")
-    return replace(settings, prior_ends="pinned", derived=derived, notes=notes)
+    theirs = team.on_root(lambda: _settings_of_own_work(Outputs(settings)))
+    kept = {key: value for key, value in former.items() if theirs is not None and theirs.get(key, value) == value}
+    derived = tuple(key for key in settings.derived if key not in kept)
+    notes = [f"The checkpoint has {key} = {value}, so this run goes on with that." for key, value in kept.items()]
+    return replace(settings, **kept, derived=derived, notes=(*settings.notes, *notes))
 
 
 def remove_if_of(path: Path, settings: Settings) -> None:

@@ -26,7 +26,7 @@ from madam.simulate.survey import read_survey
 
 
 def spectrum_text(survey):
-    frequencies = np.array([1e-3, 1e-1, 1e1])  # the knee model is a straight line between these, and flat below
+    frequencies = np.array([5e-4, 1e-3, 1e-1])  # the knee model is a straight line between these, and past them
     rows = [" ".join(map(str, [f, *(spectrum(f) for spectrum in survey.spectra[::-1])])) for f in frequencies]
     return "\n".join(["3 4", " ".join(NAMES[::-1]), " ".join(map(str, survey.data.sigma[::-1])), *rows]) + "\n"
 

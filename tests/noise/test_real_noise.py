@@ -162,7 +162,7 @@ def test_a_spectrum_file_may_hold_an_estimate_less_its_white_level(tmp_path):
 def test_a_smooth_falling_table_is_used_as_it_is(tmp_path):
     (tmp_path / "psd").write_text("3 2\na unused\n1 0\n0.01 50 nan\n0.1 1 x\n1 1e-3 -1\n")
     spectrum = read_spectra(tmp_path / "psd", ["a"], 1.0)["a"].spectrum
-    np.testing.assert_allclose(spectrum(np.array([1e-4, 0.1, 0.1**0.5, 5])), [50, 1, 1e-3**0.5, 1e-3])
+    np.testing.assert_allclose(spectrum(np.array([1e-4, 0.1, 0.1**0.5, 10])), [50**3, 1, 1e-3**0.5, 1e-6])
 
 
 @pytest.mark.parametrize("fknee", [0, 1e-12, 1e-7])

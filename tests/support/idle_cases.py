@@ -16,6 +16,7 @@ FOR_ALL = [
     {"mode_detweight": 2, "flag_by_horn": True, "good_baseline_fraction": 0.5, "diagfilter": 0.1},
     {"kfilter": True, "prior_span": "stream", "prior_ends": "free", "accelerate": "always", "memory_limit": "4 GB"},
     {"kfilter": True, "prior_span": "period", "prior_ends": "pinned", "file_spectrum": Path("spectra.txt")},
+    {"file_spectrum": Path("spectra.txt"), "spectrum_ends": "flat", "noise_realisations": 1},
     {"accelerate": "always", "file_inmask": Path("mask.fits"), "pixmode_cross": 3, "recompute_pointing": "never"},
     {"nside_map": 2, "nside_cross": 1, "pixmode_cross": 4, "pixlim_cross": 0.1, "pixmode_map": 1, "pixlim_map": 0.01},
     {"allow_decoupling": True, "incomplete_matrices": True, "iter_min": 1, "iter_max": 500, "base_first": "period"},
