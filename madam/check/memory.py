@@ -39,9 +39,10 @@ class Shape:
     own_sky: float  # and by one rank
 
 
-def _most_pointing_bytes(plan: Plan, nnz: int) -> float:
+def _most_pointing_bytes(plan: Plan, timelines: Timelines) -> float:
     """Per entry. Other pointing weights than (1, q, u) show only when read."""
-    packed = plan.basis.is_constant and nnz in (1, 3)
+    nnz = timelines.nnz
+    packed = plan.basis.is_constant and nnz in (1, 3) and not timelines.pointer.has_general_weights
     return 4 * nnz if packed else 4 + 8 * nnz * plan.basis.size
 
 
@@ -50,9 +51,7 @@ def _from_headers(timelines: Timelines, plan: Plan, ranks: int) -> Shape:
     grid, copies = plan.layout.grid, len(timelines.detectors) * (1 if timelines.shared else ranks)
     samples, baselines = copies * float(np.ptp(grid.period_edges)), copies * grid.count
     longest = min(grid.length, int(np.diff(grid.period_edges).max(initial=1)))
-    return Shape(
-        samples, baselines, longest, timelines.nnz, samples * _most_pointing_bytes(plan, timelines.nnz), 1.0, 1.0
-    )
+    return Shape(samples, baselines, longest, timelines.nnz, samples * _most_pointing_bytes(plan, timelines), 1.0, 1.0)
 
 
 def _coverage(probes: list[np.ndarray], nside: int, finest: int) -> float:

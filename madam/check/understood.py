@@ -40,7 +40,8 @@ def _pointing(timelines: Timelines, settings: Settings) -> str:
     if timelines.nnz == 1:
         return f"{frame} frame{rotated}; intensity only"
     angles, maps = ("IAU" if iau else "COSMO" for iau in (description.iau_angles, description.iau_maps))
-    return f"{frame} frame{rotated}; {angles} angles, and maps of I, Q, U in the {maps} convention"
+    stokes = "Q, U" if timelines.nnz == 2 else "I, Q, U"
+    return f"{frame} frame{rotated}; {angles} angles, and maps of {stokes} in the {maps} convention"
 
 
 def understood(timelines: Timelines, plan: Plan, settings: Settings, team: Team) -> list[str]:

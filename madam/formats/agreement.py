@@ -1,13 +1,26 @@
 """What all files of a data set must agree on."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeVar
 
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.formats.signal_units import SignalUnits, Stored, reconcile
 from madam.timelines.dataset import Observation
 
 RATE_TOLERANCE = 1e-4
+
+
+class Sampled(Protocol):
+    @property
+    def path(self) -> str: ...
+
+    @property
+    def fsample(self) -> float: ...
+
+
+File = TypeVar("File", bound=Sampled)
 
 
 def common_rate(rates: Mapping[str, float]) -> float:
@@ -21,21 +34,21 @@ def common_rate(rates: Mapping[str, float]) -> float:
     return rate
 
 
-def common_unit(units: Mapping[str, Mapping[str, str]], weights: Mapping[str, float], settings: Settings) -> str:
-    """`units` is by file and component. A component with a weight may be in another unit, which the weight converts."""
-    named = {
-        unit: f"{name!r} of {path}"
-        for path, own in units.items()
-        for name, unit in own.items()
-        if unit and weights[name] == 1
-    }
-    if len(named) > 1 and not settings.unit_tod:
-        (one, first), (two, second) = list(named.items())[:2]
-        raise InputError(
-            f"{first} is in {one} and {second} in {two}: the units differ. "
-            "Give one a weight in dataset.components, or set unit_tod if they mean the same."
-        )
-    return next(iter(named), "")
+def common_unit(
+    units: Mapping[str, Mapping[str, str]], weights: Mapping[str, float], settings: Settings
+) -> SignalUnits:
+    """`units` is by file and component, in time order."""
+    found: dict[Stored, str] = {}
+    for path, own in units.items():
+        for name, unit in own.items():
+            found.setdefault((name, unit), f"{name!r} of {path}")
+    return reconcile(found, weights, settings)
+
+
+def at_one_rate(files: Sequence[File], is_used: Callable[[File], bool]) -> tuple[list[File], float]:
+    """The rate of the files in use, and all that have it. The others hold no detector of this run."""
+    rate = common_rate({each.path: each.fsample for each in files if is_used(each)})
+    return [each for each in files if math.isclose(each.fsample, rate, rel_tol=RATE_TOLERANCE)], rate
 
 
 def require_no_repeats(observations: Sequence[Observation], fsample: float) -> None:
@@ -49,6 +62,6 @@ def require_no_repeats(observations: Sequence[Observation], fsample: float) -> N
             if start < end - (each.samples - 1) / fsample / 2:  # a small overlap is no copy
                 raise InputError(
                     f"{other} and {each.name} both hold detector {detector.name!r} at the same time. "
-                    "Narrow dataset.files to one of them."
+                    "Narrow dataset.files to one of them, or if two detectors have the same name, rename one."
                 )
             ends[detector.name] = own

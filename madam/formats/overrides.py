@@ -78,11 +78,21 @@ class Overrides:
             raise InputError(f"fsample = {key:g} differs from the data's {rate:g}. Remove it, or set dataset.fsample.")
         return rate
 
-    def applied(self, stated: Stated) -> Stated:
-        """Of several entries that fit its name, the later wins."""
-        name = stated.noise.name.lower()
+    def _of(self, name: str) -> dict[str, float]:
+        """Of several entries that fit the name, the later wins."""
+        name = name.lower()
         fitting = [each for each in self._patterns if fnmatch.fnmatchcase(name, each[1])] + self._exact.get(name, [])
-        given = {key: value for *_, own in sorted(fitting) for key, value in own.items()}
+        return {key: value for *_, own in sorted(fitting) for key, value in own.items()}
+
+    def needs_stored_sigma(self, name: str) -> bool:
+        """Does the scale of the sigma in the files reach any output?"""
+        settings = self._settings
+        if not settings.uses_stated_noise or "sigma" in self._of(name):
+            return False
+        return not settings.file_spectrum if settings.uses_stated_spectra else settings.mode_detweight != 1
+
+    def applied(self, stated: Stated) -> Stated:
+        given = self._of(stated.noise.name)
         if not given:
             return stated
         noise = {key: given.pop(key) for key in _NOISE if key in given}

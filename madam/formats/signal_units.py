@@ -37,6 +37,17 @@ class SignalUnits:
         factor = units.factor(noise_unit, unit) if unit else None
         return factor and factor * weight
 
+    def unscaled_noise(self, noise_unit: str) -> str:
+        """A warning, for when there is no such factor."""
+        if self.unit:
+            cause, remedy = f"the signal is in {self.unit}", "Give sigma in dataset.detectors"
+        else:
+            cause, remedy = (
+                "the weighted sum of the components has no known unit",
+                "Name it with unit_tod, or give sigma",
+            )
+        return f"The files' noise is in {noise_unit}, and {cause}. The covariance may be off by a factor. {remedy}."
+
 
 def _keeps_unit(weight: float) -> bool:
     return abs(abs(weight) - 1) <= RECALIBRATION

@@ -17,6 +17,7 @@ _SHORT_RADIANS = {"mrad": 1e-3, "urad": 1e-6, "mas": _DEGREE / 3.6e6, "hourangle
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}
 _TEMPERATURE = re.compile(r"([muµμn]?)(?:K|[Kk]elvins?)[_ ]?((?i:cmb|rj))?")
+_AS_THEY_ARE = {("1 / K2", "K", -2, 0), ("K2 s", "K", 2, 1), ("K s(1/2)", "K", 1, 0.5)}  # these spare importing astropy
 
 
 def is_stated(unit: str) -> bool:
@@ -39,12 +40,12 @@ def _temperature(unit: str) -> tuple[float, bool] | None:
 
 
 @functools.cache
-def factor(given: str, wanted: str) -> float | None:
-    """What turns values in one unit into the other; None if nothing does. A plain K counts as K_CMB."""
-    if given == wanted:
+def factor(given: str, wanted: str, power: int = 1, seconds: float = 0) -> float | None:
+    """What turns values in `given` into wanted^power s^seconds; None if nothing does. A plain K counts as K_CMB."""
+    if (given, wanted, power, seconds) in _AS_THEY_ARE or (given, 1, 0) == (wanted, power, seconds):
         return 1.0
     ours, theirs = _temperature(given), _temperature(wanted)
-    if ours and theirs:
+    if ours and theirs and (power, seconds) == (1, 0):
         return ours[0] / theirs[0] if ours[1] == theirs[1] else None
     if any(each.isupper() and each.startswith("M") for each in (given, wanted)):
         return None  # milli or mega?
@@ -54,6 +55,7 @@ def factor(given: str, wanted: str) -> float | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             first, second = map(units.Unit, spelled)
-            return float(first.to(second))
-    except (ValueError, TypeError, SyntaxError):
+            scale = float(first.to(second**power * units.s**seconds))
+    except (ValueError, TypeError, SyntaxError, ArithmeticError):
         return None
+    return scale if 0 < scale < math.inf else None

@@ -55,6 +55,15 @@ def compose(*rotations: np.ndarray | Quaternion) -> np.ndarray:
     return result
 
 
+def inverse(rotation: np.ndarray | Quaternion) -> np.ndarray:
+    return np.multiply(rotation, (-1, -1, -1, 1))
+
+
+def between(start: str, end: str) -> np.ndarray:
+    """The rotation from one frame's coordinates to another's."""
+    return compose(inverse(TO_GALACTIC.get(end, IDENTITY)), TO_GALACTIC.get(start, IDENTITY))
+
+
 def about(axis: int, angle: np.ndarray | float) -> np.ndarray:
     """The rotation about axis 0, 1 or 2."""
     result = np.zeros((*np.shape(angle), 4))

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from madam.pointing import plate
 from madam.pointing.boresight import Boresight
-from madam.pointing.frames import Quaternion
+from madam.pointing.frames import IDENTITY, Quaternion
 from madam.timelines.dataset import Dataset, Flags, UniformPlate
 from madam.timelines.flags import bad_samples
 
@@ -33,6 +33,16 @@ class Common:
 
     def boresight(self) -> Boresight:
         return self._once("boresight", lambda: Boresight.of(self._dataset.boresight(*self._span), self._rotation))
+
+    def _read_stokes_boresight(self) -> Boresight | None:
+        given = self._dataset.stokes_boresight(*self._span)
+        if given is None and self._rotation != IDENTITY:
+            given = self._dataset.boresight(*self._span)
+        return None if given is None else Boresight.of(given, IDENTITY)
+
+    def stokes_boresight(self) -> Boresight | None:
+        """In the frame of demodulated detectors' Q and U; None if that is the map's."""
+        return self._once("stokes_boresight", self._read_stokes_boresight)
 
     def _read_plate(self) -> plate.Turns | UniformPlate | None:
         given, sense = self._dataset.plate(*self._span), -1 if self._dataset.description.iau_angles else 1

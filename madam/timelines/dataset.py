@@ -28,7 +28,10 @@ class Noise:
 
 @dataclass(frozen=True)
 class Detector:
-    """It measures I + efficiency (Q cos 2χ + U sin 2χ), with χ = psi + angle + 2 × (the plate's angle)."""
+    """It measures I + efficiency (Q cos 2χ + U sin 2χ), with χ = psi + angle + 2 × (the plate's angle).
+
+    A `demodulated` one has a mount, and measures no I. Its χ is `angle` from the Q axis of `Dataset.stokes_boresight`.
+    """
 
     name: str
     noise: tuple[Noise, ...]  # in time order, the first from sample 0
@@ -37,6 +40,7 @@ class Detector:
     mount: Quaternion | None = None  # from its frame to the attitude's or the boresight's, `angle` included
     sight: str = ""  # equal for detectors whose pointing is read from the same place; empty where unknown
     horn: str = ""  # equal for the detectors of one horn; by default, their names decide
+    demodulated: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ class Description:
     fsample: float
     observations: Sequence[Observation]  # in time order
     components: Mapping[str, float]  # weights by name, of all that the run may ask for
-    nnz: int  # map components: 1 or 3, or any number with `Pixels.weights`
+    nnz: int  # map components: 1 or 3; 2 if all detectors are demodulated; any with `Pixels.weights`
     attitude: AttitudeTable | Attitude | None = None  # then each detector has a mount, and no pointing is read
     frame: str = ""  # of the pointing: "E", "G", "C", or empty where unknown
     iau_angles: bool = False  # psi, the detectors' angles and the plate turn the other way; maps are still COSMO
@@ -138,6 +142,10 @@ class Dataset(ABC):
     def boresight(self, observation: int, start: int, stop: int) -> np.ndarray:
         """Quaternions (n, 4). One that is no rotation, such as NaN or zero, is a flag."""
         raise NotImplementedError("needed for detectors with a mount, unless there is an attitude")
+
+    def stokes_boresight(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        """The boresight in the frame whose Q and U demodulated detectors hold; None if that is its own."""
+        return None
 
     def common_flags(self, observation: int, start: int, stop: int) -> Sequence[Flags]:
         """Those of all detectors."""

@@ -2,13 +2,22 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from madam.pointing.frames import Quaternion
 from madam.timelines.dataset import Detector, Noise
 
 Key = TypeVar("Key", int, str)
+
+
+def unit_quaternion(values: Sequence[float]) -> Quaternion | None:
+    """None if they are too far from one to be a rotation."""
+    length = math.hypot(*values)
+    if not abs(length - 1) < 0.01:
+        return None
+    x, y, z, w = (each / length for each in values)
+    return x, y, z, w
 
 
 def mounted(name: str, noise: Noise, mount: Quaternion, turn: float, efficiency: float, horn: str = "") -> Detector:

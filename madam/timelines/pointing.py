@@ -1,5 +1,6 @@
 """From a format's angles, pixels or attitude to flagged pixels and weights, with the detector's own properties."""
 
+import cmath
 import math
 
 import numpy as np
@@ -61,8 +62,10 @@ class Pointer:
         # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
         self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
         self._common, self._iau_angles = CommonReads(dataset, self._rotation), dataset.description.iau_angles
+        detectors = [each for _, present in observations.focal_planes() for each in present.values()]
+        self.has_general_weights = any(each.demodulated for each in detectors)
         # Pointing from quaternions is cheap enough to make again at every solver step.
-        self.recomputable = all(each.mount for _, present in observations.focal_planes() for each in present.values())
+        self.recomputable = all(each.mount for each in detectors) and not self.has_general_weights
 
         self._leaders = _known_pairs(observations)
         self.opposite_pairs = sorted((first, second) for second, first in self._leaders.items())
@@ -109,12 +112,31 @@ class Pointer:
             np.negative(u, out=u)
         return pointing
 
+    def _demodulated(self, pointing: Pointing, detector: Detector, common: Common) -> Pointing:
+        """Q and U turn by the difference of the detector's position angles in the map's frame and in their own."""
+        pixels, q, u, _ = pointing
+        assert detector.mount and q is not None and u is not None
+        turns = np.full(pixels.size, detector.efficiency * cmath.exp(2j * math.radians(detector.angle)))
+        if (own_frame := common.stokes_boresight()) is not None:
+            _, own_q, own_u = own_frame.pointing(detector.mount, 1)
+            turns *= (q + 1j * u) * (own_q - 1j * own_u)
+            pixels = without(pixels, own_frame.bad)
+        weights = np.zeros((pixels.size, self._nnz))
+        weights[:, -2] = turns.real
+        weights[:, -1] = -turns.imag if self._dataset.description.iau_maps else turns.imag
+        return Pointing(pixels, weights=weights)
+
+    def _absent(self, samples: int) -> Pointing:
+        pixels = np.full(samples, -1, np.int32)
+        if self._nnz == 3:
+            return Pointing(pixels, *np.zeros((2, samples), np.float32))
+        return Pointing(pixels, weights=None if self._nnz == 1 else np.zeros((samples, self._nnz)))
+
     def _within(
         self, observation: int, place: int | None, start: int, stop: int, nside: int, flagged: bool
     ) -> Pointing:
         if place is None:
-            weights = np.zeros((2, stop - start), np.float32) if self._nnz == 3 else ()
-            return Pointing(np.full(stop - start, -1, np.int32), *weights)
+            return self._absent(stop - start)
         detector = self._observations.all[observation].detectors[place]
         common = self._common.at(observation, start, stop)
         flags = common.flags() if flagged else []
@@ -137,7 +159,10 @@ class Pointer:
                 pointing = self._from_angles(given, bad, detector, start, nside)
             else:
                 pointing = self._from_pixels(given, detector, start, nside)
-        pointing = self._polarised(pointing, detector.efficiency, common, start)
+        if detector.demodulated:
+            pointing = self._demodulated(pointing, detector, common)
+        else:
+            pointing = self._polarised(pointing, detector.efficiency, common, start)
         return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
 
     def _across(self, detector: int, start: int, stop: int, nside: int, flagged: bool = True) -> Pointing:

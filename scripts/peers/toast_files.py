@@ -18,7 +18,7 @@ NSIDE, FSAMPLE, BASELINE, RCOND = 64, 20, 100, 1e-3
 SITE = {"site_name": "Atacama", "site_lat": -22.96 * u.deg, "site_lon": -67.79 * u.deg, "site_alt": 5200 * u.m}
 
 
-def simulate() -> toast.Data:
+def simulate(leakage: float = 0.05) -> toast.Data:
     """One field, rising and setting, with a plate, leakage, flagged samples and one detector cut."""
     scans = []
     for day, (hour, azimuth) in enumerate([(0, 118), (5.3, 222), (0.1, 118)]):
@@ -27,7 +27,7 @@ def simulate() -> toast.Data:
         times = {"start": start, "stop": start + datetime.timedelta(minutes=20)}
         scans.append(GroundScan(name=f"field-{day}", **times, **{key: each * u.deg for key, each in angles.items()}))
     noise = {"psd_net": 3e-4 * u.K * u.s**0.5, "psd_fknee": 0.3 * u.Hz, "psd_alpha": 2.0, "psd_fmin": 1e-4 * u.Hz}
-    plane = fake_hexagon_focalplane(n_pix=7, width=4 * u.deg, sample_rate=FSAMPLE * u.Hz, epsilon=0.05, **noise)
+    plane = fake_hexagon_focalplane(n_pix=7, width=4 * u.deg, sample_rate=FSAMPLE * u.Hz, epsilon=leakage, **noise)
     data = toast.Data(toast.Comm())
     ops.SimGround(
         telescope=toast.Telescope("telescope", focalplane=plane, site=toast.GroundSite(*SITE.values())),

@@ -183,7 +183,7 @@ def slow_clock(file):
         (lambda file: file.pop("shared/boresight_radec"), "obs8.h5 has no dataset 'shared/boresight_radec'"),
         (lambda file: file.pop("metadata/noise_model/detector_weights"), "obs8.h5 is not laid out"),
         (lambda file: file.attrs.pop("observation_detectors"), "obs8.h5 is not an observation"),
-        (lambda file: file["detdata/signal"].attrs.update(units="mK"), "the units differ"),
+        (lambda file: file["detdata/signal"].attrs.update(units="pW"), "the units differ"),
         (cut_short, "obs8.h5: shared/flags has the shape (7,)"),
         (compress_as_version_1, "save it again"),
         (slow_clock, "time stamps do not follow"),

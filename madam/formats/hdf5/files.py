@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from madam.config.text import nearest, reason
 from madam.errors import InputError
 
 FLAC_VERSION = 1
+MOST_UNPACKED = 1 << 30  # bytes, of one compressed chunk, or of a table that is read whole
 
 
 def library(name: str) -> Any:
@@ -61,6 +63,20 @@ def member(file: Any, name: str, remedy: str = "") -> Any:
     return file[name]
 
 
+def _require_size(found: Any, values: int, what: str) -> None:
+    if values * found.dtype.itemsize > MOST_UNPACKED:
+        raise InputError(
+            f"{found.file.filename}: {what}{found.name} unpacks to more than the limit of {MOST_UNPACKED >> 30} GiB. "
+            "Check the file, or write it again without compression."
+        )
+
+
+def whole(found: Any) -> Any:
+    """All values of a dataset that describes the samples, and so is small."""
+    _require_size(found, max(found.size, math.prod(found.chunks or ())), "")
+    return found[()]
+
+
 @dataclass(frozen=True, slots=True)
 class Field:
     """An array in a file."""
@@ -94,6 +110,7 @@ def find_field(file: Any, name: str, shape: tuple[int | None, ...], kinds: str =
     """None in `shape` is any length. `kinds` are the NumPy kinds of number that it may hold."""
     found, path = member(file, name, remedy), file.file.filename
     if hasattr(found, "dtype"):
+        _require_size(found, math.prod(found.chunks or ()) if found.compression else 0, "a chunk of ")
         plain = not found.chunks and not found.external and not found.is_virtual
         field = Field(path, found.name, found.shape or (), found.dtype.str, found.id.get_offset() if plain else None)
     else:

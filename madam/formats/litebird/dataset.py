@@ -196,7 +196,10 @@ def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
     headers = read_in_shares(team, paths, lambda path: read_header(path, list(weights), bool(named), masks), compact)
 
     fsample = given.fsample(common_rate({each.path: each.fsample for each in headers}))
-    unit = common_unit({each.path: each.units for each in headers}, weights, settings)
+    stored = common_unit({each.path: each.units for each in headers}, weights, settings)
+    if stored.scales:
+        raise InputError("In these files the units differ. Give one component a weight that converts it.")
+    unit = stored.unit
     usual = "angles" if all(each.angles for each in headers) else "quaternions"
     pointing = section.get("pointing", values.choice("angles", "quaternions"), usual)
     stored_angles = pointing == "angles"

@@ -1,64 +1,78 @@
 """TOAST's observations as a dataset."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from madam.config import text
 from madam.config.keys import Settings
 from madam.config.sections import Section
-from madam.errors import InputError, Problems, Warnings
+from madam.errors import InputError, Problems
 from madam.formats import overrides
-from madam.formats.agreement import common_rate, common_unit, require_no_repeats
+from madam.formats.agreement import at_one_rate, common_unit, require_no_repeats
 from madam.formats.hdf5.files import library
 from madam.formats.hdf5.reader import FieldReader
-from madam.formats.noise_models import NoiseModels, StatedNoise
-from madam.formats.overrides import Overrides, Stated, component_weights, flag_mask
+from madam.formats.overrides import Overrides, component_weights, flag_mask
 from madam.formats.patterns import Finder
 from madam.formats.shares import read_in_shares, summary_of_files
+from madam.formats.signal_units import SignalUnits
+from madam.formats.toast import demodulation
+from madam.formats.toast.detectors import FocalPlanes, Members, rows_in_use
+from madam.formats.toast.frame import OTHER, USUAL_BORESIGHT
 from madam.formats.toast.header import Header, Request, compact, read_header
-from madam.formats.toast.instrument import Instrument
-from madam.noise.tables import LazyTable
 from madam.parallel.team import Team
-from madam.timelines.dataset import Dataset, Description, Detector, Flags, Observation, Signal
-from madam.timelines.focal_plane import mounted
+from madam.pointing import frames
+from madam.timelines.dataset import Dataset, Description, Flags, Observation, Signal
 from madam.timelines.selection import chosen_detectors, first_sum
 
-_NAMES = ("times", "boresight", "plate", "common_flags", "flags", "noise_model", "view")
+_NAMES = ("times", "boresight", "plate", "common_flags", "flags", "noise_model", "view", "demodulated_in")
 KEYS = (*overrides.KEYS, *_NAMES, "components", "detector_flag_mask")
 COMMON_MASK, DETECTOR_MASK = 15, 7  # those of toast.ops.Madam
 
 
-class _Members(NamedTuple):
-    detectors: list[Detector]
-    rows: list[int]  # of each in the file's arrays
+@dataclass(frozen=True)
+class _Sources:
+    headers: Sequence[Header]
+    rows: Sequence[list[int]]  # for each observation's detectors
+    units: SignalUnits
+    mask: int
+    common_mask: int
 
 
 class ToastDataset(Dataset):
-    def __init__(
-        self, description: Description, headers: Sequence[Header], rows: Sequence[list[int]], section: Section
-    ) -> None:
-        self.description, self._headers, self._rows, self._reader = description, headers, rows, FieldReader()
-        self._mask = section.get("flag_mask", flag_mask, DETECTOR_MASK)
-        self._common_mask = section.get("common_flag_mask", flag_mask, COMMON_MASK)
+    def __init__(self, description: Description, sources: _Sources, demodulated_in: str) -> None:
+        """`demodulated_in` is E, G or C, the name of a field, or empty for the boresight's own frame."""
+        self.description = description
+        self._sources = sources
+        self._headers = sources.headers
+        self._demodulated_in = demodulated_in
+        self._reader = FieldReader()
 
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
-        header, row = self._headers[observation], self._rows[observation][detector]
+        header, row = self._headers[observation], self._sources.rows[observation][detector]
         values = self._reader.read(header.components[component], start, stop, row)
-        if header.flags is None or not self._mask:
+        values = self._sources.units.converted(values, component, header.units[component])
+        if header.flags is None:
             return Signal(values)
-        return Signal(values, [Flags(self._reader.read(header.flags, start, stop, row), self._mask)])
+        return Signal(values, [Flags(self._reader.read(header.flags, start, stop, row), self._sources.mask)])
 
     def boresight(self, observation: int, start: int, stop: int) -> np.ndarray:
         return self._reader.read(self._headers[observation].boresight, start, stop)
 
+    def stokes_boresight(self, observation: int, start: int, stop: int) -> np.ndarray | None:
+        if self._demodulated_in in ("", self.description.frame):
+            return None
+        if self._demodulated_in in frames.FRAME_NAMES:
+            turn = frames.between(self.description.frame, self._demodulated_in)
+            return frames.compose(turn, self.boresight(observation, start, stop))
+        field = self._headers[observation].stokes_boresight
+        return self._reader.read(field, start, stop) if field else None
+
     def common_flags(self, observation: int, start: int, stop: int) -> list[Flags]:
         header, found = self._headers[observation], []
         if header.common_flags:
-            found.append(Flags(self._reader.read(header.common_flags, start, stop), self._common_mask))
+            found.append(Flags(self._reader.read(header.common_flags, start, stop), self._sources.common_mask))
         if header.view is not None:
             found.append(Flags(header.view.searchsorted(np.arange(start, stop), "right") % 2 == 0))
         return found
@@ -74,67 +88,32 @@ class ToastDataset(Dataset):
         return self._headers[observation].path
 
 
-def _request(section: Section, components: Sequence[str], settings: Settings) -> Request:
-    def name(word: str) -> str:
-        return "" if word.strip().lower() == "none" else text.normal(word)
+def _frame_or_field(word: str) -> str:
+    by_name = {name.lower(): frame for frame, name in frames.FRAME_NAMES.items()}
+    return by_name.get(word.strip().lower(), text.normal(word))
 
+
+def _request(section: Section, components: Sequence[str], masks: tuple[int, int], settings: Settings) -> Request:
+    """It asks for no field that the run does not use."""
+
+    def name(key: str, is_used: object = True) -> str | None:
+        word = section.get(key, text.normal, None)
+        return "" if not is_used or (word and word.strip().lower() == "none") else word
+
+    polarised = not settings.temperature_only
+    demodulated_in = section.get("demodulated_in", _frame_or_field, None)
     return Request(
         tuple(components),
         section.get("times", text.normal, "times"),
-        section.get("boresight", text.normal, "boresight_radec"),
-        plate=section.get("plate", name, None),
-        common_flags=section.get("common_flags", name, None),
-        flags=section.get("flags", name, None),
-        noise_model=section.get("noise_model", name, None),
-        view=section.get("view", name, ""),
+        section.get("boresight", text.normal, USUAL_BORESIGHT),
+        plate=name("plate", polarised),
+        flags=name("flags", masks[0]),
+        common_flags=name("common_flags", masks[1]),
+        noise_model=name("noise_model"),
+        view=name("view") or "",
+        stokes_boresight=name("demodulated_in", polarised and demodulated_in not in frames.FRAME_NAMES),
         with_psds=settings.uses_stated_spectra and not settings.file_spectrum,
     )
-
-
-def _stated(instrument: Instrument, row: int, path: str, fsample: float) -> Stated:
-    weight, (fknee, fmin, alpha) = float(instrument.weights[row]), instrument.knees[row].tolist()
-    sigma = None if math.isnan(weight) else weight**-0.5 if weight > 0 else math.inf
-    noise = StatedNoise(instrument.names[row], path, sigma, levels_off=True)
-    if not math.isnan(fknee):
-        noise = replace(noise, slope=-alpha, fknee=fknee, fmin=fmin)
-    elif table := instrument.tables.get(row):
-        noise = replace(noise, table=LazyTable.of(table.frequencies, table.totals, fsample))
-    return Stated(noise, float(instrument.efficiencies[row]))
-
-
-class _FocalPlanes:
-    """The detectors in use, made once for each instrument."""
-
-    def __init__(self, names: Sequence[str], fsample: float, given: Overrides, mask: int, settings: Settings) -> None:
-        self._names, self._fsample, self._given, self._mask = set(names), fsample, given, mask
-        self._models, self._made = NoiseModels(names, fsample, settings), dict[tuple[bytes, bool], _Members]()
-        self.problems, self.warnings = Problems(), Warnings()
-
-    def _detector(self, header: Header, row: int) -> Detector:
-        instrument, name = header.instrument, header.instrument.names[row]
-        stated = self._given.applied(_stated(instrument, row, header.path, self._fsample))
-        if stated.noise.sigma == math.inf:
-            self.warnings.add("weight", f"{header.path}: detector {name!r} has weight 0, and is left out there.")
-        turn = math.radians(stated.psi_offset) - (2 * instrument.gammas[row] if header.plate else 0)
-        if not math.isfinite(turn + stated.efficiency):
-            raise InputError(
-                f"{header.path}: detector {name!r} has no finite pol_leakage, or no gamma, which a plate needs. "
-                "Add it to the focal plane, or set dataset.plate = none."
-            )
-        x, y, z, w = instrument.mounts[row].tolist()
-        return mounted(name, self._models.of(stated.noise), (x, y, z, w), turn, stated.efficiency)
-
-    def of(self, header: Header) -> _Members:
-        instrument = header.instrument
-        key = instrument.digest, header.plate is None
-        if key not in self._made:
-            self._made[key] = members = _Members([], [])
-            for row, (name, flags) in enumerate(zip(instrument.names, instrument.flags.tolist(), strict=True)):
-                if name in self._names and not flags & self._mask:
-                    with self.problems.collect():
-                        members.detectors.append(self._detector(header, row))
-                        members.rows.append(row)
-        return self._made[key]
 
 
 def _read_headers(team: Team, section: Section, request: Request) -> list[Header]:
@@ -144,53 +123,116 @@ def _read_headers(team: Team, section: Section, request: Request) -> list[Header
     return sorted(headers, key=lambda each: each.start_time)
 
 
+def _detector_names(headers: Sequence[Header], given: Overrides, settings: Settings) -> list[str]:
+    """Those that the settings pick, less demodulated streams that hold nothing of the map."""
+    instruments = {id(each.instrument): each.instrument for each in headers}.values()
+    known = list(dict.fromkeys(name for each in instruments for name in each.names))
+    problems = Problems()
+    given.require_known(known, problems)
+    names = chosen_detectors(settings, known, "the files", problems)
+    problems.raise_any()
+    useless = ("", "Q", "U") if settings.temperature_only else ("",)
+    useful = [name for name in names if demodulation.stream_of(name) not in useless]
+    if names and not useful:
+        wanted = "demod0 streams for temperature_only" if settings.temperature_only else "demod0 or demod4 streams"
+        raise InputError(f"Demodulated streams such as {names[0]!r} hold nothing of this map. Pick {wanted}.")
+    return useful
+
+
+def _frame(headers: Sequence[Header], given: Overrides) -> tuple[str, list[str]]:
+    """With warnings."""
+    shown = {each.frame: each.path for each in reversed(headers) if each.frame}
+    named = {frame: f"{path} has {frames.FRAME_NAMES[frame]}" for frame, path in shown.items() if frame != OTHER}
+    if stated := given.frame(""):
+        others = [where for frame, where in named.items() if frame != stated]
+        return stated, [f"dataset.frame is followed, though by its orbit {each} coordinates." for each in others[:1]]
+    if len(named) > 1:
+        raise InputError(f"By their orbits, {' and '.join(named.values())} coordinates. Map one frame at a time.")
+    frame = next(iter(named), "C")
+    if OTHER not in shown:
+        return frame, []
+    return frame, [
+        f"{shown[OTHER]}: the boresight does not seem to be in equatorial, ecliptic or Galactic coordinates. "
+        f"It is taken as {frames.FRAME_NAMES[frame]}. Check dataset.boresight, or set dataset.frame."
+    ]
+
+
+def _map_components(members: Sequence[Members]) -> int:
+    detectors = [each for own in {id(own): own for own in members}.values() for each in own.detectors]
+    if all(each.demodulated for each in detectors):
+        return 2
+    return 3 if any(each.efficiency or each.demodulated for each in detectors) else 1
+
+
+def _observation(header: Header, members: Members) -> Observation:
+    starts = [0] if header.view is None else np.union1d(0, header.view[header.view < header.samples])
+    return Observation(header.samples, members.detectors, header.start_time, starts, header.path)
+
+
+def _demodulated(
+    description: Description, sources: _Sources, section: Section, settings: Settings, team: Team
+) -> ToastDataset:
+    """Collective: the dataset, with the frame of its Q and U streams settled."""
+    demodulation.require_fitting_settings(settings)
+    frame = section.get("demodulated_in", _frame_or_field, "")
+    notes, warnings = list(description.notes), list(description.warnings)
+    if not frame and any(each.stokes_boresight for each in sources.headers):
+        frame, finding, is_doubt = demodulation.frame_from_data(
+            lambda each: ToastDataset(description, sources, each), settings, team
+        )
+        (warnings if is_doubt else notes).append(finding)
+    elif not frame:
+        notes.append(
+            "Demodulated Q and U are taken to be in the boresight's frame; dataset.demodulated_in changes that."
+        )
+    summary = {**description.summary, "demodulated_in": frames.FRAME_NAMES.get(frame or description.frame, frame)}
+    return ToastDataset(replace(description, notes=notes, warnings=warnings, summary=summary), sources, frame)
+
+
 def open_dataset(team: Team, settings: Settings) -> ToastDataset:
     with team.together():
         library("h5py")
     section = Section(settings.dataset, "dataset", KEYS)
-    given, weights = Overrides(section, settings), component_weights(section, settings, ["signal"])
-    request = _request(section, list(weights), settings)
-    headers, problems = _read_headers(team, section, request), Problems()
-    fsample = given.fsample(common_rate({each.path: each.fsample for each in headers}))
-    known = list(
-        dict.fromkeys(
-            name for each in {id(h.instrument): h for h in headers}.values() for name in each.instrument.names
-        )
-    )
-    given.require_known(known, problems)
-    names = chosen_detectors(settings, known, "the files", problems)
-    problems.raise_any()
+    given = Overrides(section, settings)
+    weights = component_weights(section, settings, ["signal"])
+    masks = section.get("flag_mask", flag_mask, DETECTOR_MASK), section.get("common_flag_mask", flag_mask, COMMON_MASK)
+    detector_mask = section.get("detector_flag_mask", flag_mask, DETECTOR_MASK)
+    found = _read_headers(team, section, _request(section, list(weights), masks, settings))
 
-    mask = section.get("detector_flag_mask", flag_mask, DETECTOR_MASK)
+    names = _detector_names(found, given, settings)
+    instruments = {id(each.instrument): each for each in found}
+    in_use = {key for key, each in instruments.items() if rows_in_use(each, set(names), detector_mask)}
+    used = [each for each in found if id(each.instrument) in in_use]
+    if not used:
+        raise InputError("Every detector is flagged as a whole. Check the files, or dataset.detector_flag_mask.")
+    headers, rate = at_one_rate(found, lambda each: id(each.instrument) in in_use)
+    fsample = given.fsample(rate)
+    units = common_unit({each.path: each.units for each in used}, weights, settings)
+    frame, frame_warnings = _frame(used, given)
+
     with team.together():
-        planes = _FocalPlanes(names, fsample, given, mask, settings)
+        planes = FocalPlanes(names, fsample, given, units, detector_mask, settings)
     members = [planes.of(each) for each in headers]
     planes.problems.raise_any()
-    if not any(each.detectors for each in members):
-        raise InputError("Every detector is flagged as a whole. Check the files, or dataset.detector_flag_mask.")
-    observations = [
-        Observation(
-            header.samples,
-            own.detectors,
-            header.start_time,
-            [0] if header.view is None else np.union1d(0, header.view[header.view < header.samples]),
-            header.path,
-        )
-        for header, own in zip(headers, members, strict=True)
-    ]
+    observations = [_observation(header, own) for header, own in zip(headers, members, strict=True)]
     require_no_repeats(observations, fsample)
-    summed, with_plate = first_sum(settings, list(weights)), sum(each.plate is not None for each in headers)
+
+    with_plate = sum(each.plate is not None for each in headers)
+    plate_notes = [f"{with_plate} of {len(headers)} observations have a half-wave plate."] * bool(with_plate)
     description = Description(
         fsample,
         observations,
         weights,
-        1 if settings.temperature_only or not any(d.efficiency for each in members for d in each.detectors) else 3,
-        frame=given.frame("C"),
+        _map_components(members),
+        frame=frame,
         iau_maps=given.iau,
-        unit=common_unit({each.path: each.units for each in headers}, weights, settings),
-        files=frozenset(each.path for each in headers),
-        summary=summary_of_files("toast", (each.stamp for each in headers), summed),
-        notes=[f"{with_plate} of {len(headers)} observations have a half-wave plate."] * bool(with_plate),
-        warnings=planes.warnings.messages,
+        unit=units.unit,
+        files=frozenset(each.path for each in found),
+        summary=summary_of_files("toast", (each.stamp for each in headers), first_sum(settings, list(weights))),
+        notes=[*plate_notes, *units.notes],
+        warnings=[*planes.warnings.messages, *units.warnings, *frame_warnings],
     )
-    return ToastDataset(description, headers, [each.rows for each in members], section)
+    sources = _Sources(headers, [each.rows for each in members], units, *masks)
+    if any(demodulation.stream_of(name) in ("Q", "U") for name in names):
+        return _demodulated(description, sources, section, settings, team)
+    return ToastDataset(description, sources, "")

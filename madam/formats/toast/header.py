@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from madam.errors import InputError
-from madam.formats.hdf5.files import Field, find_field, member, open_file, reading, text_of
+from madam.formats.hdf5.files import Field, find_field, member, open_file, reading, text_of, whole
 from madam.formats.hdf5.reader import FieldReader
 from madam.formats.shares import Copies, stamp
-from madam.formats.toast.instrument import Instrument, read_instrument, sample_rate
+from madam.formats.toast.demodulation import HORIZON, stream_of
+from madam.formats.toast.frame import shown_frame
+from madam.formats.toast.instrument import Instrument, read_instrument
+from madam.formats.toast.tables import sample_rate
 
 VERSION = 2
 AT_ONCE = 1 << 20  # time stamps
@@ -28,6 +31,7 @@ class Request:
     flags: str | None
     noise_model: str | None
     view: str
+    stokes_boresight: str | None  # of demodulated observations
     with_psds: bool
 
 
@@ -42,6 +46,8 @@ class Header:
     units: dict[str, str]  # by component
     times: Field
     boresight: Field
+    frame: str  # as `shown_frame` gives it
+    stokes_boresight: Field | None
     plate: Field | None
     common_flags: Field | None
     flags: Field | None
@@ -95,14 +101,19 @@ def read_header(path: str, request: Request) -> Header:
         boresight = find_field(file, f"shared/{request.boresight}", (samples, 4), remedy="dataset.boresight names it.")
         model, reader, view = _optional(file, "metadata", request.noise_model, "noise_model"), FieldReader(), None
         if request.view:
-            view = _view_edges(member(file, f"intervals/{request.view}")[()].reshape(2, -1), times, reader)
+            view = _view_edges(whole(member(file, f"intervals/{request.view}")).reshape(2, -1), times, reader)
         instrument = read_instrument(
             file,
             {name: int(detector_flags.get(name, 0)) for name in names},
             member(file, model) if model else None,
-            units[request.components[0]] or "K",
+            units[request.components[0]],
             request.with_psds,
         )
+        streams = {stream_of(name) for name in names}
+        stokes_boresight = (
+            _optional(file, "shared", request.stokes_boresight, HORIZON) if streams & {"Q", "U"} else None
+        )
+        plate = _optional(file, "shared", request.plate, "hwp_angle") if None in streams else None
         return Header(
             path,
             stamp(path),
@@ -113,7 +124,9 @@ def read_header(path: str, request: Request) -> Header:
             units,
             times,
             boresight,
-            plate=field(_optional(file, "shared", request.plate, "hwp_angle"), (samples,), "f"),
+            frame=shown_frame(file, request.boresight, reader),
+            stokes_boresight=field(stokes_boresight, (samples, 4), "f"),
+            plate=field(plate, (samples,), "f"),
             common_flags=field(_optional(file, "shared", request.common_flags, "flags"), (samples,), "iub"),
             flags=field(_optional(file, "detdata", request.flags, "flags"), own, "iub"),
             view=view,
