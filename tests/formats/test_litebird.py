@@ -1,5 +1,6 @@
 """litebird_sim's files give the dense solution, or a message that names the cause."""
 
+import json
 from dataclasses import replace
 
 import dense
@@ -7,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from archives import EDGES, PLATE_SPEED, PLATE_START, ROW_RATE, Flight, write_litebird
+from astropy.io import fits
 from dense import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,7 +51,7 @@ def test_a_detector_quaternion_that_changes_with_time(tmp_path):
     assert_close(archive.run(), dense.solve(archive.data, 7)[2])
 
 
-def test_the_plate_goes_on_where_ranks_split_an_observation(tmp_path):
+def test_the_plate_goes_on_in_shares_of_any_length(tmp_path):
     flight = Flight()
     flight.plate[: EDGES[2]] = PLATE_START + PLATE_SPEED * flight.times[: EDGES[2]]
     archive = write_litebird(tmp_path, flight)
@@ -64,6 +66,50 @@ def test_the_plate_goes_on_where_ranks_split_an_observation(tmp_path):
     assert_close(archive.configure(plate_restarts="observation").run(), want)
 
 
+def edit_records(archive, change):
+    """`change` takes a detector's index in the simulation, and its record."""
+    for path in archive.folder.glob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            records = json.loads(file["tod"].attrs["detectors"])
+            indices = [file.attrs["mpi_rank"].item() * len(records) + row for row in range(len(records))]
+            file.attrs["det_idx"] = json.dumps(indices)
+            for name in ("tod", "noise"):
+                file[name].attrs["detectors"] = json.dumps(list(map(change, indices, records)))
+
+
+@pytest.mark.parametrize(("name", "parts", "last"), [("", 1, "det3"), ("", 4, "det3"), ("bolo", 2, "bolo_3")])
+def test_detectors_without_a_name_of_their_own(tmp_path, name, parts, last):
+    archive = write_litebird(tmp_path, Flight(), parts=parts)
+    edit_records(archive, lambda index, record: record | {"name": name})
+    assert_close(archive.run(), dense.solve(archive.data, 7)[2])
+    archive.data.pixels[:3] = -1
+    assert_close(archive.run(detector=last), dense.solve(archive.data, 7)[2])
+
+
+def test_a_detectors_faults_count_only_if_it_is_used(tmp_path):
+    archive = write_litebird(tmp_path, Flight())
+    edit_records(archive, lambda index, record: record | {"pol_angle_rad": "?"} if index == 3 else record)
+    assert "'D1B' has a bad pol_efficiency or angle" in archive.refusal()
+    with opened(archive, 0) as file:
+        file["rot_quaternion_0003"][:] = 0
+    assert "0000.h5: the quaternion of detector 'D1B' is no rotation" in archive.refusal(temperature_only=True)
+    with opened(archive, 1) as file:
+        del file["rot_quaternion_0003"]
+        file["flags_0003"][0, 0] = 100
+    archive.data.pixels[3] = -1
+    assert_close(archive.run(detector="D0A,D0B,D1A"), dense.solve(archive.data, 7)[2])
+
+
+def test_pointing_and_plates_that_the_run_does_not_use_are_not_judged(tmp_path):
+    archive = write_litebird(tmp_path, Flight(), angles=True)
+    want = archive.run(temperature_only=True)
+    with opened(archive, 1) as file:
+        file["pointing_provider_rot_quaternion"].attrs["sampling_rate_hz"] = 0.0
+        file["pointing_provider_hwp"].attrs["ang_speed_radpsec"] = np.nan
+    assert_close(archive.run(temperature_only=True), want)
+    assert "0001.h5" in archive.configure(pointing="quaternions").refusal(temperature_only=True)
+
+
 def test_flag_runs_must_add_up_unless_they_are_ignored(tmp_path):
     flight = Flight()
     flight.bad[:] = False
@@ -74,17 +120,29 @@ def test_flag_runs_must_add_up_unless_they_are_ignored(tmp_path):
     assert_close(archive.configure(flag_mask=0).run(), dense.solve(archive.data, 7)[2])
 
 
-def test_microkelvins_scale_the_weights(tmp_path):
+def test_components_and_noise_are_brought_to_one_unit(tmp_path):
     archive = write_litebird(tmp_path, Flight())
-    archive.run(file_wcov="!wcov.fits")
+    want = archive.run(file_wcov="!wcov.fits")
     in_kelvins = read_map(tmp_path / "out/wcov.fits")
     for number in range(3):
         with opened(archive, number) as file:
+            file["tod"][:] *= 1e6
             file["tod"].attrs["units"] = "uK_CMB"
-    assert "the units differ" in archive.refusal()
-    want = dense.solve(replace(archive.data, signal=0.75 * archive.data.signal), 7)[2]
-    assert_close(archive.run(tod="tod", file_wcov="!wcov.fits"), want)
+    assert_close(archive.run(), want)
+    assert_close(archive.run(tod="tod,noise", file_wcov="!wcov.fits"), 1e6 * want)
     assert_close(read_map(tmp_path / "out/wcov.fits"), 1e12 * in_kelvins)
+    with opened(archive, 2) as file:
+        file["tod"].attrs["units"] = "K_RJ"
+    assert "the units differ" in archive.refusal()
+
+
+def test_a_recalibrated_component_keeps_its_unit(tmp_path):
+    archive = write_litebird(tmp_path, Flight())
+    archive.configure(components=[{"name": "tod", "weight": 1.002}])
+    assert "warning" not in archive.command("run.yaml")[1]
+    assert fits.getval(tmp_path / "out/map.fits", "TUNIT1", 1) == "K_CMB"
+    want = dense.solve(replace(archive.data, signal=1.002 * 0.75 * archive.data.signal), 7)[2]
+    assert_close(read_map(tmp_path / "out/map.fits"), want)
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import math
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,30 +11,22 @@ from madam.config import values
 from madam.config.keys import Settings
 from madam.config.sections import Section
 from madam.errors import InputError, Problems
-from madam.formats import overrides, units
-from madam.formats.agreement import common_rate, common_unit, require_no_repeats
+from madam.formats import overrides
+from madam.formats.agreement import at_one_rate, common_unit, require_no_repeats
 from madam.formats.hdf5.files import Field, library
 from madam.formats.hdf5.reader import FieldReader
-from madam.formats.litebird.blocks import Block, in_blocks, plate_origins
-from madam.formats.litebird.header import Header, Rotations, compact, component_names, read_header
-from madam.formats.noise_models import NoiseModels, StatedNoise
-from madam.formats.overrides import Overrides, Stated, component_weights, flag_mask
+from madam.formats.litebird.blocks import Block, in_blocks
+from madam.formats.litebird.detectors import FocalPlanes
+from madam.formats.litebird.header import BORESIGHT, Header, Request, Rotations, compact, component_names, read_header
+from madam.formats.litebird.plate import plate_origins
+from madam.formats.litebird.table_starts import covers, with_table_starts
+from madam.formats.overrides import Overrides, component_weights, flag_mask
 from madam.formats.patterns import Finder
 from madam.formats.shares import read_in_shares, summary_of_files
+from madam.formats.signal_units import SignalUnits
 from madam.parallel.team import Team
 from madam.pointing import boresight, frames
-from madam.timelines.dataset import (
-    ANY_BIT,
-    Angles,
-    Dataset,
-    Description,
-    Detector,
-    Flags,
-    Observation,
-    Signal,
-    UniformPlate,
-)
-from madam.timelines.focal_plane import mounted
+from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Flags, Observation, Signal, UniformPlate
 from madam.timelines.selection import chosen_detectors, first_sum
 
 KEYS = (*overrides.KEYS, "components", "pointing", "plate_restarts")
@@ -46,7 +38,13 @@ class _Source:
 
     block: Block
     places: list[tuple[int, int]]  # for each detector: its file in the block, and its row there
-    plate_origin: float
+
+
+@dataclass(frozen=True)
+class _Options:
+    stored_angles: bool
+    masks: tuple[int, int]  # of the global flags and the detectors' own
+    units: SignalUnits
 
 
 class _FlagRuns(threading.local):
@@ -68,11 +66,16 @@ class _FlagRuns(threading.local):
 
 class LitebirdDataset(Dataset):
     def __init__(
-        self, description: Description, sources: Sequence[_Source], stored_angles: bool, masks: tuple[int, int]
+        self, description: Description, sources: Sequence[_Source], options: _Options, origins: Mapping[str, float]
     ) -> None:
-        self.description, self._sources, self._stored_angles, self._masks = description, sources, stored_angles, masks
+        """`origins` are the plate's, by path, where that is not the file's own start."""
+        self.description = description
+        self._sources = sources
+        self._options = options
+        self._origins = origins
         self._reader = FieldReader()
-        self._flag_runs, first = _FlagRuns(self._reader), sources[0].block[0]
+        self._flag_runs = _FlagRuns(self._reader)
+        first = sources[0].block[0]
         self._epoch = first.start_time if first.has_dates else 0.0
 
     def _place(self, observation: int, detector: int) -> tuple[Header, int]:
@@ -83,14 +86,16 @@ class LitebirdDataset(Dataset):
         header, row = self._place(observation, detector)
         flags = [
             Flags(self._flag_runs.read(observation, field, start, stop), mask)
-            for field, mask in zip((header.global_flags, header.flags(row)), self._masks, strict=True)
+            for field, mask in zip((header.global_flags, header.flags(row)), self._options.masks, strict=True)
             if field
         ]
-        return Signal(self._reader.read(header.components[component], start, stop, row), flags)
+        samples = self._reader.read(header.components[component], start, stop, row)
+        return Signal(self._options.units.converted(samples, component, header.units[component]), flags)
 
     def _interpolated(self, table: Rotations, header: Header, start: int, stop: int) -> np.ndarray:
         if table.field is None:
             return np.tile(table.first, (stop - start, 1))
+        assert table.start_time is not None
         offset, rate = (header.start_time - table.start_time) * table.rate, table.rate / header.fsample
         low = min(max(math.floor(offset + start * rate), 0), table.rows - 2)
         high = min(max(math.floor(offset + (stop - 1) * rate), low) + 2, table.rows)
@@ -103,8 +108,8 @@ class LitebirdDataset(Dataset):
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles:
         header, row = self._place(observation, detector)
-        if self._stored_angles:
-            assert header.angles
+        if self._options.stored_angles:
+            assert isinstance(header.angles, Field)
             theta, phi, psi = np.ascontiguousarray(self._reader.read(header.angles, start, stop, row).T, float)
             return Angles(theta, phi, psi, header.path)
         mount = self._interpolated(header.mounts[row], header, start, stop)
@@ -112,14 +117,14 @@ class LitebirdDataset(Dataset):
         return Angles(theta, phi, psi - math.pi / 2, header.path)
 
     def plate(self, observation: int, start: int, stop: int) -> np.ndarray | UniformPlate | None:
-        source = self._sources[observation]
-        header = source.block[0]
+        header = self._sources[observation].block[0]
         if header.plate_angles:
             return self._reader.read(header.plate_angles, start, stop)
         if header.plate is None:
             return None
         first, speed = np.divide(header.plate, 2 * math.pi).tolist()
-        return UniformPlate(speed / header.fsample, first + speed * (header.start_time - source.plate_origin))
+        elapsed = header.start_time - self._origins.get(header.path, header.start_time)
+        return UniformPlate(speed / header.fsample, first + speed * elapsed)
 
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray:
         header = self._sources[observation].block[0]
@@ -129,114 +134,128 @@ class LitebirdDataset(Dataset):
         return self._place(observation, detector)[0].path
 
 
-class _FocalPlanes:
-    """The detectors in use, made once for each set of them."""
-
-    def __init__(
-        self, names: Sequence[str], fsample: float, unit: str, stored_angles: bool, given: Overrides, settings: Settings
-    ) -> None:
-        self._names, self._stored_angles, self._given = set(names), stored_angles, given
-        kelvins = units.factor(unit, "K")
-        # In other units than K_CMB and its multiples, NET still gives the relative weights.
-        self._sigma_per_net, self.exact_weights = 1e-6 * math.sqrt(fsample) / (kelvins or 1), bool(kelvins)
-        self._models, self.problems = NoiseModels(names, fsample, settings), Problems()
-        self._made: dict[tuple, tuple[list[Detector], list[tuple[int, int]]]] = {}
-
-    def _detector(self, header: Header, row: int) -> Detector:
-        own = header.records[row]
-        knee = (-own.alpha, own.fknee_mhz / 1e3 if own.alpha else 0.0, own.fmin_hz)
-        noise = StatedNoise(own.name, header.path, own.net_ukrts * self._sigma_per_net, *knee, levels_off=True)
-        stated = self._given.applied(Stated(noise, own.pol_efficiency))
-        turn = math.radians(stated.psi_offset) + own.pol_angle_rad * (-1 if header.plate or header.plate_angles else 1)
-        if not (abs(stated.efficiency) <= 1 and math.isfinite(turn)):
-            raise InputError(f"{header.path}: detector {own.name!r} has a bad pol_efficiency or angle. Write it again.")
-        model = self._models.of(stated.noise)
-        if self._stored_angles or header.mounts[row].rows > 1:
-            return Detector(own.name, (model,), math.degrees(turn), stated.efficiency)
-        x, y, z, w = np.divide(header.mounts[row].first, math.hypot(*header.mounts[row].first)).tolist()
-        return mounted(own.name, model, (x, y, z, w), turn - math.pi / 2, stated.efficiency)
-
-    def of(self, block: Block) -> tuple[list[Detector], list[tuple[int, int]]]:
-        key = tuple(
-            (each.records, bool(each.plate or each.plate_angles), tuple((m.rows, m.first) for m in each.mounts))
-            for each in block
-        )
-        if key not in self._made:
-            detectors, places = self._made[key] = [], []
-            for file, header in enumerate(block):
-                for row in (row for row, record in enumerate(header.records) if record.name in self._names):
-                    with self.problems.collect():
-                        detectors.append(self._detector(header, row))
-                        places.append((file, row))
-        return self._made[key]
-
-
-def _require_pointing(header: Header, stored_angles: bool) -> None:
-    if not (header.angles if stored_angles else header.boresight):
-        missing = "pointings" if stored_angles else "pointing_provider_rot_quaternion"
+def _require_table(table: Rotations, header: Header) -> None:
+    if table.fault:
+        raise InputError(table.fault)
+    if table.field is None:
+        return
+    if table.start_time is None:
         raise InputError(
-            f"{header.path} has no dataset {missing!r}. Call prepare_pointings before write_observations, "
-            "and check dataset.pointing."
+            f"{header.path}: the start_time of {table.field.name}, {table.written_start!r}, does not fit these "
+            "files, or fits in several ways. Add the simulation's first file, or use write_full_pointings."
         )
-    for table in () if stored_angles else (header.boresight, *header.mounts):
-        assert table
-        first = (header.start_time - table.start_time) * table.rate
-        if table.field and not -0.01 <= first <= table.rows - (header.samples - 1) * table.rate / header.fsample:
-            raise InputError(f"{header.path}: {table.field.name} does not cover the file's samples. Write it again.")
+    if not covers(table, table.start_time, header):
+        raise InputError(f"{header.path}: {table.field.name} does not cover the file's samples. Write it again.")
+
+
+def _require_usable(header: Header, names: Collection[str], stored_angles: bool) -> None:
+    rows = header.rows_of(names)
+    for row in rows:
+        header.flags(row)
+    pointing = header.angles if stored_angles else header.boresight
+    if pointing is None:
+        raise InputError(
+            f"{header.path} has no dataset {'pointings' if stored_angles else BORESIGHT!r}. "
+            "Call prepare_pointings before write_observations, and check dataset.pointing."
+        )
+    if isinstance(pointing, str):
+        raise InputError(pointing)
+    if isinstance(pointing, Rotations):
+        for table in (pointing, *(header.mounts[row] for row in rows)):
+            _require_table(table, header)
+
+
+def _read_headers(
+    team: Team, section: Section, masks: tuple[int, int], settings: Settings
+) -> tuple[list[Header], dict[str, float]]:
+    """Collective: with the components' weights."""
+    named = component_weights(section, settings, [])
+    paths = team.on_root(lambda: Finder(section).files(section, "*.h5"))
+    weights = named or dict.fromkeys(team.on_root(lambda: component_names(paths[0])), 1.0)
+    request = Request(tuple(weights), bool(named), bool(masks[0]), bool(masks[1]), not settings.temperature_only)
+    return with_table_starts(read_in_shares(team, paths, lambda path: read_header(path, request), compact)), weights
+
+
+def _detector_names(headers: Sequence[Header], given: Overrides, settings: Settings) -> list[str]:
+    known = list(dict.fromkeys(record.name for each in headers for record in each.records))
+    problems = Problems()
+    given.require_known(known, problems)
+    names = chosen_detectors(settings, known, "the files", problems)
+    if not known:
+        problems.add(f"{headers[0].path} holds no detector. Check dataset.files.")
+    problems.raise_any()
+    return names
+
+
+def _with_plate(
+    description: Description,
+    sources: Sequence[_Source],
+    options: _Options,
+    headers: Sequence[Header],
+    restarts: str,
+    settings: Settings,
+    team: Team,
+) -> LitebirdDataset:
+    """Collective: the dataset, with the plate's starts settled."""
+    used = [number for number, each in enumerate(sources) if each.places and description.nnz > 1]
+
+    def read(numbers: Sequence[int], origins: Mapping[str, float]) -> LitebirdDataset:
+        part = replace(description, observations=[description.observations[used[k]] for k in numbers])
+        return LitebirdDataset(part, [sources[used[k]] for k in numbers], options, origins)
+
+    found = plate_origins(headers, [sources[number].block for number in used], restarts, read, settings, team)
+    notes, warnings = [*description.notes, *found.notes[:1]], [*description.warnings, *found.warnings[:1]]
+    return LitebirdDataset(replace(description, notes=notes, warnings=warnings), sources, options, found.times)
 
 
 def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
     with team.together():
         library("h5py")
-    section, problems = Section(settings.dataset, "dataset", KEYS), Problems()
-    given, named = Overrides(section, settings), component_weights(section, settings, [])
+    section = Section(settings.dataset, "dataset", KEYS)
+    given = Overrides(section, settings)
     masks = section.get("common_flag_mask", flag_mask, ANY_BIT), section.get("flag_mask", flag_mask, ANY_BIT)
-    paths = team.on_root(lambda: Finder(section).files(section, "*.h5"))
-    weights = named or dict.fromkeys(team.on_root(lambda: component_names(paths[0])), 1.0)
-    headers = read_in_shares(team, paths, lambda path: read_header(path, list(weights), bool(named), masks), compact)
+    restarts = section.get("plate_restarts", values.choice("file", "observation"), "")
+    found, weights = _read_headers(team, section, masks, settings)
 
-    fsample = given.fsample(common_rate({each.path: each.fsample for each in headers}))
-    stored = common_unit({each.path: each.units for each in headers}, weights, settings)
-    if stored.scales:
-        raise InputError("In these files the units differ. Give one component a weight that converts it.")
-    unit = stored.unit
-    usual = "angles" if all(each.angles for each in headers) else "quaternions"
+    names = _detector_names(found, given, settings)
+    wanted = set(names)
+    headers, rate = at_one_rate(found, lambda each: bool(each.rows_of(wanted)))
+    used = sorted((each for each in headers if each.rows_of(wanted)), key=lambda each: each.start_time)
+    fsample = given.fsample(rate)
+    units = common_unit({each.path: each.units for each in used}, weights, settings)
+    usual = "angles" if all(each.angles for each in used) else "quaternions"
     pointing = section.get("pointing", values.choice("angles", "quaternions"), usual)
-    stored_angles = pointing == "angles"
-    for each in headers:
+    options = _Options(pointing == "angles", masks, units)
+    problems = Problems()
+    for each in used:
         with problems.collect():
-            _require_pointing(each, stored_angles)
-    known = list(dict.fromkeys(record.name for each in headers for record in each.records))
-    given.require_known(known, problems)
-    names = chosen_detectors(settings, known, "the files", problems)
+            _require_usable(each, wanted, options.stored_angles)
     problems.raise_any()
 
-    blocks = in_blocks(headers)
-    origins, doubt = plate_origins(blocks, section.get("plate_restarts", values.choice("file", "observation"), ""))
     with team.together():
-        planes = _FocalPlanes(names, fsample, unit, stored_angles, given, settings)
+        planes = FocalPlanes(names, fsample, units, options.stored_angles, given, settings)
     observations, sources = [], []
-    for block, origin in zip(blocks, origins, strict=True):
+    for block in in_blocks(headers):
+        block = [each for each in block if each.rows_of(wanted)] or block
         detectors, places = planes.of(block)
         observations.append(Observation(block[0].samples, detectors, block[0].start_time, name=block[0].path))
-        sources.append(_Source(block, places, origin))
+        sources.append(_Source(block, places))
     planes.problems.raise_any()
     require_no_repeats(observations, fsample)
+
     polarised = any(detector.efficiency for each in observations for detector in each.detectors)
-    summed, warnings = first_sum(settings, list(weights)), [doubt] * bool(doubt)
-    if not planes.exact_weights:
-        warnings.append(f"net_ukrts is in µK and the TOD in {unit}, so the covariance is off by a factor. Give sigma.")
+    summed = first_sum(settings, list(weights))
     description = Description(
         fsample,
         observations,
         weights,
-        3 if polarised and not settings.temperature_only else 1,
+        3 if polarised else 1,
         frame=given.frame("E"),
         iau_maps=given.iau,
-        unit=unit,
-        files=frozenset(paths),
+        unit=units.unit,
+        files=frozenset(each.path for each in found),
         summary=summary_of_files("litebird_sim", (each.stamp for each in headers), summed),
-        notes=[f"The signal is {' + '.join(summed)}, and the pointing is from the stored {pointing}."],
-        warnings=warnings,
+        notes=[f"The signal is {' + '.join(summed)}, and the pointing is from the stored {pointing}.", *units.notes],
+        warnings=[*planes.warnings.messages, *units.warnings],
     )
-    return LitebirdDataset(description, sources, stored_angles, masks)
+    return _with_plate(description, sources, options, headers, restarts, settings, team)

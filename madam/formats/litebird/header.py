@@ -1,25 +1,36 @@
 """What one file holds, and where."""
 
-import datetime
 import functools
 import hashlib
 import json
 import math
 import pickle
-import warnings
 import zlib
+from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from madam.errors import InputError
-from madam.formats.hdf5.files import Field, find_field, open_file, reading, text_of
+from madam.formats.hdf5.files import Field, find_field, open_file, reading, text_of, whole
+from madam.formats.litebird.dates import seconds_of_mjd
 from madam.formats.shares import Copies, stamp
 
 BORESIGHT = "pointing_provider_rot_quaternion"
-MJD_ZERO, EPOCH = 2400000.5, 2451545.0  # Julian days
+MOST_RANKS = 1 << 20
+
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class Request:
+    components: tuple[str, ...]
+    only_these: bool  # otherwise, a file may have no others
+    global_flags: bool
+    flags: bool
+    plate: bool
 
 
 class Record(NamedTuple):
@@ -39,13 +50,12 @@ class Rotations:
     """Quaternions at even steps in time, or only one."""
 
     field: Field | None  # None with only one, which is then equal in all files
-    start_time: float
-    rate: float
     first: tuple[float, ...]
-
-    @property
-    def rows(self) -> int:
-        return self.field.shape[0] if self.field else 1
+    rows: int = 1
+    rate: float = 0.0
+    start_time: float | None = 0.0  # None until `written_start` is understood
+    written_start: str = ""  # where it is a date
+    fault: str = ""  # why the table cannot be used
 
 
 @dataclass(frozen=True)
@@ -59,77 +69,121 @@ class Header:
     components: dict[str, Field]
     units: dict[str, str]
     records: tuple[Record, ...]
-    angles: Field | None
+    angles: Field | str | None  # a text says why they cannot be used
     boresight: Rotations | None
     mounts: tuple[Rotations, ...]  # with a boresight, for each detector
     plate_angles: Field | None
     plate: tuple[float, float] | None  # radians at the start, and per second
     global_flags: Field | None
-    packed_flags: bytes  # each detector's field, compressed
+    packed_flags: bytes  # each detector's field, or why it cannot be used; compressed
     rank: int
+    ranks: int
     local_index: int
     telescope: bytes  # equal for files that one boresight and plate serve
 
+    @property
+    def needs_plate_origin(self) -> bool:
+        return bool(self.plate and not self.plate_angles)
+
+    def rows_of(self, names: Collection[str]) -> list[int]:
+        return [row for row, each in enumerate(self.records) if each.name in names]
+
     def flags(self, row: int) -> Field | None:
-        return _unpacked(self.packed_flags)[row]
+        found = _unpacked(self.packed_flags)[row]
+        if isinstance(found, str):
+            raise InputError(found)
+        return found
 
 
 @functools.lru_cache(maxsize=64)
-def _unpacked(packed: bytes) -> list[Field | None]:
-    fields: list[Field | None] = pickle.loads(zlib.decompress(packed))
+def _unpacked(packed: bytes) -> list[Field | str | None]:
+    fields: list[Field | str | None] = pickle.loads(zlib.decompress(packed))
     return fields
 
 
-def _seconds_of_date(text: str) -> float:
-    """From UTC as a Julian date, a modified one, or in ISO's form."""
-    import erfa
+def _or_fault(read: Callable[..., Found], file: Any, *arguments: Any) -> Found | str:
+    """For what the run may not use."""
+    try:
+        with reading(file.filename, "litebird_sim's"):
+            return read(file, *arguments)
+    except InputError as error:
+        return str(error)
 
-    with warnings.catch_warnings(action="ignore"):  # that leap seconds are unknown so far ahead
-        if text.replace(".", "", 1).isdecimal():
-            days, fraction = divmod(Decimal(text), 1)
-            utc = float(days) + MJD_ZERO * (days < 1e6), float(fraction)
-        else:
-            date = datetime.datetime.fromisoformat(text)
-            utc = erfa.dtf2d("UTC", *date.timetuple()[:5], date.second + date.microsecond / 1e6)
-        whole, rest = erfa.utctai(*utc)
-    return float((whole - EPOCH) * 86400 + rest * 86400)
+
+def _finite(attributes: Any, name: str) -> float:
+    value = float(attributes[name])
+    if not abs(value) < 1e15:
+        raise ValueError(f"{name} is {value}")
+    return value
+
+
+def _rate(attributes: Any) -> float:
+    rate = _finite(attributes, "sampling_rate_hz")
+    if not rate > 1e-15:
+        raise ValueError(f"sampling_rate_hz is {rate}")
+    return rate
 
 
 def _start_time(attributes: Any) -> tuple[float, bool]:
-    given = attributes.get("start_time", 0.0)
-    is_date = isinstance(given, (str, bytes))
-    return _seconds_of_date(text_of(given).strip()) if is_date else float(given), is_date
+    given = attributes.get("start_time")
+    if isinstance(given, (str, bytes)):
+        return seconds_of_mjd(text_of(given)), True
+    return 0.0 if given is None else _finite(attributes, "start_time"), False
+
+
+def _read_rotations(file: Any, name: str) -> Rotations:
+    field, found = find_field(file, name, (None, 4), "f"), file[name]
+    first = tuple(found[0].tolist())
+    if field.shape[0] == 1:
+        return Rotations(None, first)
+    table = Rotations(field, first, field.shape[0], _rate(found.attrs))
+    if isinstance(start := found.attrs.get("start_time"), (str, bytes)):
+        return replace(table, start_time=None, written_start=text_of(start).strip())
+    return replace(table, start_time=_start_time(found.attrs)[0])
 
 
 def _rotations(file: Any, name: str) -> Rotations:
-    field, found = find_field(file, name, (None, 4), "f"), file[name]
-    rate = float(found.attrs.get("sampling_rate_hz", 0.0))
-    first = tuple(found[0].tolist())
-    if field.shape[0] == 1:
-        return Rotations(None, 0.0, 0.0, first)
-    if not 0 < rate < math.inf:
-        raise ValueError(f"{name} has no sampling rate")
-    return Rotations(field, _start_time(found.attrs)[0], rate, first)
+    found = _or_fault(_read_rotations, file, name)
+    return Rotations(None, (), fault=found) if isinstance(found, str) else found
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, (int, float)) else math.nan
 
 
 @functools.lru_cache(maxsize=16)
-def _records(listed: str) -> tuple[Record, ...]:
-    return tuple(
-        Record(str(each["name"]), **{key: float(each[key]) for key in Record._fields[1:] if each.get(key) is not None})
-        for each in json.loads(listed)
-    )
+def _records(listed: str, indices: str) -> tuple[Record, ...]:
+    """A detector without a name of its own is told by its index in the simulation."""
+    given = json.loads(listed)
+    names = [str(each.get("name") or "") for each in given]
+    counts, records = Counter(names), []
+    for row, (name, each) in enumerate(zip(names, given, strict=True)):
+        if not name or counts[name] > 1:
+            index = json.loads(indices)[row] if indices else row
+            name = f"{name}_{index}" if name else f"det{index}"
+        numbers = {key: _number(each[key]) for key in Record._fields[1:] if each.get(key) is not None}
+        records.append(Record(name, **numbers))
+    return tuple(records)
 
 
 def _flag_runs(file: Any, name: str, samples: int) -> Field | None:
     if name not in file:
         return None
-    field, lengths = find_field(file, name, (2, None), "iubf"), file[name][0].astype(np.int64)
+    field, lengths = find_field(file, name, (2, None), "iubf"), whole(file[name])[0].astype(np.int64)
     if lengths.sum() != samples or lengths.min(initial=0) < 0:
+        key = "common_flag_mask" if name == "global_flags" else "flag_mask"
         raise InputError(
             f"{field.path}: the runs of {name} add up to {lengths.sum()} samples, not {samples}. litebird_sim cuts "
-            "each run to what the flags' type can hold: write them as uint32. dataset.flag_mask = 0 ignores them."
+            f"each run to what the flags' type can hold: write them as uint32. dataset.{key} = 0 ignores them."
         )
     return field
+
+
+def _count(file: Any, name: str, default: int) -> int:
+    value = int(file.attrs.get(name, default))
+    if not 0 <= value <= MOST_RANKS:
+        raise ValueError(f"{name} is {value}")
+    return value
 
 
 def _component_names(file: Any) -> list[str]:
@@ -144,42 +198,47 @@ def component_names(path: str) -> list[str]:
         return _component_names(file)
 
 
-def read_header(path: str, wanted: list[str], only_these: bool, masks: tuple[int, int]) -> Header:
-    """`masks` are of the global flags and the detectors' own; flags that a mask of 0 ignores are not judged."""
+def read_header(path: str, request: Request) -> Header:
+    wanted = request.components
     with reading(path, "litebird_sim's"), open_file(path) as file:
         present = _component_names(file)
-        for name in () if only_these else set(present) - set(wanted):
+        for name in () if request.only_these else set(present) - set(wanted):
             raise InputError(
                 f"{path} has the component {name!r}, and the first file has not. Name those to sum with tod."
             )
-        attributes = file[present[0]].attrs
-        records, samples = _records(text_of(attributes["detectors"])), file[present[0]].shape[-1]
+        leading = file[next((name for name in wanted if name in present), present[0])]
+        attributes, samples = leading.attrs, leading.shape[-1]
+        records = _records(text_of(attributes["detectors"]), text_of(file.attrs.get("det_idx", "")))
         shape, places = (len(records), samples), range(len(records))
         components = {name: find_field(file, name, shape) for name in wanted}
         boresight = _rotations(file, BORESIGHT) if BORESIGHT in file else None
         plate = None
-        if "pointing_provider_hwp" in file:
+        if request.plate and "pointing_provider_hwp" in file:
             stated = file["pointing_provider_hwp"].attrs
-            plate = float(stated["start_angle_rad"]), float(stated["ang_speed_radpsec"])
-        ends = boresight and (boresight.rows, boresight.rate, boresight.first, file[BORESIGHT][-1].tolist())
-        flags = [_flag_runs(file, f"flags_{k:04d}", samples) if masks[1] else None for k in places]
+            plate = _finite(stated, "start_angle_rad"), _finite(stated, "ang_speed_radpsec")
+        has_plate_angles = request.plate and "hwp_angle" in file
+        ends = None
+        if boresight and not boresight.fault:
+            ends = boresight.rows, boresight.rate, boresight.first, file[BORESIGHT][-1].tolist()
+        flags = [_or_fault(_flag_runs, file, f"flags_{k:04d}", samples) if request.flags else None for k in places]
         return Header(
             path,
             stamp(path),
             samples,
-            float(attributes["sampling_rate_hz"]),
+            _rate(attributes),
             *_start_time(attributes),
             components=components,
             units={name: text_of(file[name].attrs.get("units", "K_CMB")) for name in wanted},
             records=records,
-            angles=find_field(file, "pointings", (*shape, 3), "f") if "pointings" in file else None,
+            angles=_or_fault(find_field, file, "pointings", (*shape, 3), "f") if "pointings" in file else None,
             boresight=boresight,
             mounts=tuple(_rotations(file, f"rot_quaternion_{k:04d}") for k in places) if boresight else (),
-            plate_angles=find_field(file, "hwp_angle", (samples,), "f") if "hwp_angle" in file else None,
+            plate_angles=find_field(file, "hwp_angle", (samples,), "f") if has_plate_angles else None,
             plate=plate,
-            global_flags=_flag_runs(file, "global_flags", samples) if masks[0] else None,
+            global_flags=_flag_runs(file, "global_flags", samples) if request.global_flags else None,
             packed_flags=zlib.compress(pickle.dumps(flags)),
-            rank=int(file.attrs.get("mpi_rank", 0)),
+            rank=_count(file, "mpi_rank", 0),
+            ranks=_count(file, "mpi_size", 1),
             local_index=int(file.attrs.get("local_index", 0)),
             telescope=hashlib.sha256(ascii((ends, plate)).encode()).digest(),
         )
