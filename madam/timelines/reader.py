@@ -79,7 +79,7 @@ class Reader:
         self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
         low, self.nside = sorted((settings.nside_map, self.nside_cross))
         self.table = SubmapTable(submap_nside(low, self.nside, team.size), self.nside)
-        self._mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
+        self.mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
         self._masked_slots, self._lock = 0, threading.Lock()
         self._least_fraction = settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
         self._known_pairs = set(timelines.pointer.opposite_pairs)
@@ -110,14 +110,14 @@ class Reader:
 
     def masked(self) -> np.ndarray | None:
         """One byte for each local destriping pixel so far, or None without a mask."""
-        if self._mask is None:
+        if self.mask is None:
             return None
         with self._lock:
             values, done = self._masked.current(), self._masked_slots
             if len(values) > done:
                 submaps = self.table.submap_in[done : len(values), None]
                 pixels = submaps * values.shape[1] + np.arange(values.shape[1])
-                values[done:, :, 0] = self._mask.covers(pixels, self.nside_cross)
+                values[done:, :, 0] = self.mask.covers(pixels, self.nside_cross)
                 self._masked_slots = len(values)
         return values.reshape(-1)
 
