@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from madam.destripe.convergence import DOMINANT, Limits
+from madam.destripe.convergence import DOMINANT, FREE, SETTLED_ERROR, WEAK, Limits, map_error, smallest_eigenvalue
 from madam.destripe.vectors import Batch, Vectors, Workspace, narrow
 from madam.kernels import buffers
 
@@ -59,6 +59,8 @@ class State:
     direction: np.ndarray | None = None
     history: list[float] = field(default_factory=list)  # r · r / b · b after each step
     holds_offsets: bool = False  # a start from the data's offsets, to be dropped if it does not explain them
+    guessed: bool = False  # it started from a sky of zero, which CG must not leave in any mode
+    settled: bool = True  # no fast path has left a trace in the map
     converged: bool = False
     broke_down: bool = False  # a direction had no curvature
     limit: float = 0.0  # the r · r / b · b that counts as converged
@@ -66,10 +68,18 @@ class State:
     betas: list[float] = field(default_factory=list)
     noise_level: float = 1.0  # the variance left in the data, over the stated one
     rz: float = 0.0  # r · (preconditioned r), before the last step
+    earlier_eigenvalue: float = 1.0  # the smallest that CG met before it last started
+    fast_paths: set[str] = field(default_factory=set)  # those that it really took
+
+    def eigenvalue(self) -> float:
+        """The smallest that CG has met."""
+        latest = smallest_eigenvalue(self.alphas, self.betas) if self.alphas else 1.0
+        return max(min(latest, self.earlier_eigenvalue), FREE)
 
 
 class Search:
-    """CG for A x = b, a step at a time, so that several can share their products with A. It uses up `b`.
+    """CG for A x = b, a step at a time, so that several can share their products with A. It uses up `b` if
+    it starts in double precision.
 
     Every method is collective. `binned`, if there is one, ends as B x or as None.
     """
@@ -138,6 +148,7 @@ class Search:
         self._evaluate()
         curvature = 2 * slope - (before - self._misfit)
         if slope > GOOD_GUESS * curvature:
+            self.state.guessed = True
             return self.space.exact
         if residual is self._b:
             return self._from_zero()
@@ -163,6 +174,7 @@ class Search:
     def _aim(self) -> None:
         """Begin a new run of steps, along the state's direction if it has one."""
         state, space = self.state, self.space
+        state.earlier_eigenvalue = state.eigenvalue()
         state.alphas, state.betas = [], []
         state.rz = self._descent = self._operator.precondition(space)
         if state.direction is None:
@@ -178,7 +190,28 @@ class Search:
         state.converged, state.limit = rr < threshold, threshold / self._bb
         self.space.tolerance = UNSEEN_ERROR * math.sqrt(threshold / rr) if self._in_single and rr else 0.0
         state.noise_level, steps = limits.scales.noise_level(self._misfit), len(state.history)
-        return rr < limits.floor or steps >= limits.max_steps or (state.converged and steps >= min_steps)
+        if rr < limits.floor:
+            state.settled = True
+            return True
+        is_last = steps >= limits.max_steps
+        if not (is_last or (state.converged and steps >= min_steps)):
+            return False
+        state.settled = limits.rough or self._has_settled()
+        return is_last or state.settled
+
+    def _has_settled(self) -> bool:
+        """On the plain path, an unsettled mode holds the sky and a stripe that does not depend on the sky.
+
+        From the guess it lacks the sky, and in single precision a weak one holds another stripe for every sky.
+        """
+        state = self.state
+        if not (state.guessed or state.fast_paths):
+            return True
+        eigenvalue = state.eigenvalue()
+        if not state.guessed and eigenvalue >= WEAK:
+            return True
+        error = map_error(state.rz, eigenvalue, state.noise_level, self._limits.scales.pixels)
+        return state.rz != 0 and error < SETTLED_ERROR
 
     def _finish(self, just_checked: bool = False) -> None:
         self.finished, self.state.direction = True, None
@@ -194,7 +227,9 @@ class Search:
 
     def _go_on_in_double(self) -> None:
         """After `_evaluate`."""
-        residual, self.space, self.state.direction = self.space.exact, Workspace.in_double(self._b), None
+        residual = self.space.exact
+        self.space = Workspace.in_double(self._b.copy())
+        self.state.direction = None
         self._adopt(residual)
         self._aim()
 
@@ -230,6 +265,7 @@ class Search:
             state.broke_down = not state.converged
             return self._finish()
         alpha = self._descent / curvature
+        state.fast_paths |= space.fast_paths
         self._rr, self._misfit = self._operator.descend(space, alpha), self._misfit - alpha * self._descent
         state.history.append(self._rr / self._bb)
         state.alphas.append(state.rz / curvature)

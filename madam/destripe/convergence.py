@@ -1,5 +1,6 @@
 """When CG may stop, and what its own coefficients say of the modes that it has not settled."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ VISIBLE_NOISE = 1e-10  # of yᵀC⁻¹y: a smaller χ² may be rounding error
 FREE = 1e-13  # an eigenvalue that is only rounding error
 WEAK = 1e-3  # an eigenvalue; well cross-linked scans stay above 0.005
 SINGLE_RANGE = 1e15  # of weights and signals; it leaves room for the residual to fall in single precision
+SETTLED_ERROR = 0.03  # of a pixel's white noise: a bound on what a fast path may leave in the map
 LARGEST_DENSE = 300  # steps; beyond this the eigenvalue is worth importing scipy for
 
 
@@ -29,6 +31,7 @@ class Scales:
     sky_energy: float  # the part of it that the binned map explains
     mean_energy: float  # and that one constant does
     baseline_length: int
+    pixels: int
 
     @property
     def misfit(self) -> float:
@@ -51,6 +54,7 @@ class Limits:
     min_steps: int
     max_steps: int
     scales: Scales
+    rough: bool = False  # the map may lack some sky
 
     @property
     def floor(self) -> float:
@@ -74,6 +78,11 @@ class Limits:
         of_noise = scales.noise_level(misfit) * scales.weight * scales.baseline_length
         quiet = min(of_noise, scales.baseline_length * without_offsets)
         return quiet if bb > DOMINANT * quiet else bb
+
+
+def map_error(rz: float, eigenvalue: float, noise_level: float, pixels: int) -> float:
+    """How far the map may still move, over a typical pixel's white noise: as if all the residual lay in that mode."""
+    return math.sqrt(abs(rz) / (noise_level * pixels)) / eigenvalue
 
 
 def smallest_eigenvalue(alphas: Sequence[float], betas: Sequence[float]) -> float:

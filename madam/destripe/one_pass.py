@@ -87,6 +87,7 @@ class OnePassSystem(System):
         )
         self.terms.apply(space.direction, space.product, space.tolerance)
         self._stepping = space
+        space.fast_paths.add("one pass")
         return [self._vectors.dot(space.direction, space.product) - self._team.sum(sum(sorted(shares), 0.0))]
 
     def descend(self, space: Workspace, alpha: float) -> float:

@@ -36,6 +36,8 @@ class System:
             self.terms.apply(each.direction, each.product, each.tolerance)
             if each.lane is None or not together:
                 self._projection.subtract_sky_term(self._inverses, each.direction, each.product)
+            else:
+                each.fast_paths.add("batch")
         if batch and together:
             directions, products = Lanes.of(batch.directions, lanes, 0), Lanes.of(batch.products, lanes, batch.size)
             self._projection.subtract_sky_term(self._inverses, directions, products)

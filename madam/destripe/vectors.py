@@ -1,6 +1,6 @@
 """CG's vectors: the room for them, and sums over them on all threads and ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -93,6 +93,7 @@ class Workspace:
     lane: int | None = None  # its place in a `Batch`; None in double precision
     beta: float | None = None  # if the direction is the last preconditioned residual plus this times the one before
     tolerance: float = 0.0  # a relative error in the next product that would not show in the last residual
+    fast_paths: set[str] = field(default_factory=set)  # that the operator has taken with it
 
     @classmethod
     def in_double(cls, b: np.ndarray) -> "Workspace":
@@ -111,4 +112,5 @@ class Batch:
 
     def workspace(self, lane: int) -> Workspace:
         both = self.products[lane]
-        return Workspace(both[: self.size], self.directions[lane], both[self.size :], both.view(np.float64), lane)
+        vectors = both[: self.size], self.directions[lane], both[self.size :], both.view(np.float64)
+        return Workspace(*vectors, lane, fast_paths={"single precision"})

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from madam.diagnosis.tracks import Track
 from madam.parallel.team import Team
 from madam.pointing.centres import pixel_size
-from madam.diagnosis.tracks import Track
 
 WAVE_PIXELS = 48  # the wavelength that stands for a smooth sky, where the field is that wide
 WAVES = 12  # in different directions

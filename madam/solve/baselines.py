@@ -74,6 +74,10 @@ class Solver:
 
     def __init__(self, equation: Equation, settings: Settings, team: Team, rough: bool = False) -> None:
         """With `rough`, the map may lack a little sky, if that makes its error smaller."""
+        self._rough = rough
+        self._is_cross_linked = equation.smooth_sky.weakest > WEAK
+        # With weak modes, the map depends on CG's path to it, and only the plain path is the same for every sky.
+        self._accelerated = equation.accelerated and (rough or self._is_cross_linked)
         self._may_guess = rough or settings.cglimit <= SETTLED
         self.equation, self._settings, self._team = equation, settings, team
         self._monopole = Monopole(equation, settings, team)
@@ -89,11 +93,13 @@ class Solver:
     @functools.cached_property
     def _fixed_levels(self) -> FixedLevels | None:
         """Angles that turn slowly would tie pieces into a chain that a uniform Q or U can bend."""
-        return FixedLevels(self.equation, self._team) if self._uniform.min(initial=1) > WEAK else None
+        return FixedLevels(self.equation, self._team) if self._is_cross_linked else None
 
-    def _start(self, signal: Signal, levels: np.ndarray, explained: float, scales: Scales) -> cg.State | None:
+    def _start(
+        self, signal: Signal, levels: np.ndarray, explained: float, scales: Scales, again: bool
+    ) -> cg.State | None:
         equation, settings = self.equation, self._settings
-        start = signal.checkpoint.load() if signal.checkpoint else None
+        start = signal.checkpoint.load() if signal.checkpoint and not again else None
         if start is None and settings.file_base_guess:
             start = _first_guess(settings.file_base_guess, equation, self._team)
         if start is None and scales.misfit > DOMINANT * (scales.energy - explained):
@@ -101,10 +107,10 @@ class Solver:
             equation.system.terms.add_levels(levels, start.solution)
         return start
 
-    def _begin(self, signal: Signal, single: Workspace | None, one_of_many: bool) -> cg.Search:
+    def _begin(self, signal: Signal, single: Workspace | None, one_of_many: bool, again: bool) -> cg.Search:
         equation, settings, team, terms = self.equation, self._settings, self._team, self.equation.system.terms
         sky, scales = equation.binned_sky(signal.sums, team)
-        limits = Limits(settings.cglimit, settings.iter_min, settings.iter_max, scales)
+        limits = Limits(settings.cglimit, settings.iter_min, settings.iter_max, scales, self._rough)
         if not math.isfinite(limits.floor):
             raise InputError(
                 "The weighted signal overflows double precision. Flag the samples with huge values, or check sigma."
@@ -112,7 +118,7 @@ class Solver:
         sums = signal.sums.baselines.reshape(-1)
         piece_sums = terms.piece_sums(sums)
         levels = terms.levels(piece_sums)
-        start = self._start(signal, levels, team.sum(np.einsum("i,i->", levels, piece_sums)), scales)
+        start = self._start(signal, levels, team.sum(np.einsum("i,i->", levels, piece_sums)), scales, again)
         space = single if single and scales.fit_single else Workspace.in_double(sums)
         guesses = space is single and self._may_guess and (start is None or start.holds_offsets)
         if guesses:
@@ -145,15 +151,21 @@ class Solver:
             "limit": state.limit,
             "smallest_eigenvalue": weakest and weakest.eigenvalue,
             "undestriped_baselines": self._undestriped,
+            "lost_sky": equation.smooth_sky.lost,
+            "fast_paths": sorted(state.fast_paths | ({"first guess"} if state.guessed else set())),
             "residuals": state.history,
         }
         return Record(solves=[entry | equation.pixels.counts], traffic=[_traffic(equation, team)])
 
-    def _iterate(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None]]:
+    def _iterate(
+        self, signals: Sequence[Signal], log: Log, again: bool = False
+    ) -> list[tuple[cg.State, np.ndarray | None]]:
+        """`again` starts afresh, and takes no fast path."""
         equation = self.equation
-        batch = Batch(len(signals), signals[0].sums.baselines.size) if equation.accelerated else None
+        batch = Batch(len(signals), signals[0].sums.baselines.size) if self._accelerated and not again else None
         searches = [
-            self._begin(each, batch.workspace(k) if batch else None, len(signals) > 1) for k, each in enumerate(signals)
+            self._begin(each, batch.workspace(k) if batch else None, len(signals) > 1, again)
+            for k, each in enumerate(signals)
         ]
         solves = [(search.state, each.checkpoint) for search, each in zip(searches, signals, strict=True)]
         buffers.release_chunk_memory()
@@ -162,13 +174,25 @@ class Solver:
         progress.after_last_step()
         return [(search.state, search.binned) for search in searches]
 
+    def _iterate_until_settled(self, signals: Sequence[Signal], log: Log) -> list[tuple[cg.State, np.ndarray | None]]:
+        found = self._iterate(signals, log)
+        if unsettled := [k for k, (state, _) in enumerate(found) if not state.settled]:
+            log.say(
+                "  The accelerated solve has not settled within iter_max, so CG starts again with accelerate = never"
+            )
+            for k in unsettled:
+                self.equation.restore(signals[k].sums, self._team)
+            for k, each in zip(unsettled, self._iterate([signals[k] for k in unsettled], log, again=True), strict=True):
+                found[k] = each
+        return found
+
     def solve(self, signals: Sequence[Signal], log: Log) -> list[Solved]:
         """Up to LANES signals at once. Their baseline sums are used up."""
         equation, team, solved = self.equation, self._team, []
         if not equation.pixels.usable("pixels"):
             raise no_pixel_solved(signals[0].sums.binned, "cross", self._settings, team)
         with log.phase("solving"):
-            for signal, (state, binned) in zip(signals, self._iterate(signals, log), strict=True):
+            for signal, (state, binned) in zip(signals, self._iterate_until_settled(signals, log), strict=True):
                 buffers.discard(signal.sums.baselines)
                 solved.append(Solved(state.solution, binned, self._assess(state, signal.label, log)))
             equation.projection.release()

@@ -76,6 +76,7 @@ class Checkpoint:
         """Made before the right-hand side replaces the baseline sums."""
         self.path = work_file(folder, "state", label, ".fits")
         self._plan, self._team, self._log = equation.reader.plan, team, log
+        self._may_have_guessed = equation.accelerated  # where the notes do not say
         plain = as_plain(settings)
         # Files are judged by what they hold, not by their paths.
         self._settings = {
@@ -92,6 +93,7 @@ class Checkpoint:
             "data": self._fingerprint,
             "noise": self._noise,
             "residuals": state.history,
+            "guessed": state.guessed,
         }
         with new_file(team, Target(self.path, overwrite=True)) as partial:
             contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
@@ -114,5 +116,6 @@ class Checkpoint:
             file.require(plan.layout, plan.length, plan.basis)
             direction = file.read_own(plan.layout, "DIRECTION") if "DIRECTION" in file.images else None
             state = cg.State(file.read_own(plan.layout), direction, notes["residuals"])
+            state.guessed = notes.get("guessed", self._may_have_guessed)
         self._log.say(f"  Resuming after step {len(state.history)} from {self.path}")
         return state

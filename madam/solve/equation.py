@@ -16,6 +16,8 @@ from madam.destripe.projection import Projection
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import System
 from madam.destripe.tiles import TILE_SAMPLES, Tiles
+from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
+from madam.diagnosis.tracks import sample_tracks
 from madam.kernels import buffers
 from madam.maps.binning import Binned, LocalMaps, exchange_for
 from madam.maps.pixel_rules import pixel_rule
@@ -69,6 +71,7 @@ class Equation:
     general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
     tiles: Tiles | None
     accelerated: bool  # see `is_accelerated`
+    smooth_sky: SmoothSky
 
     def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
         """Collective: the map with all baselines zero, on the owned submaps."""
@@ -76,12 +79,18 @@ class Equation:
         own = [sums.baselines[..., 0].sum(), sums.energy, np.einsum("spk,spk->", sky, sums.binned.sums)]
         weight, (total, energy, sky_energy) = self.weight, team.sum(np.array(own)).tolist()
         length = team.max(self.reader.plan.layout.grid.length)
-        return sky, Scales(self.pixels.usable("samples"), weight, energy, sky_energy, total * (total / weight), length)
+        mean_energy = total * (total / weight)
+        samples, pixels = self.pixels.usable("samples"), self.pixels.usable("pixels")
+        return sky, Scales(samples, weight, energy, sky_energy, mean_energy, length, pixels)
 
     def right_hand_side(self, sums: SignalSums, binned_sky: np.ndarray) -> np.ndarray:
         """Collective: the flat FᵀC⁻¹Zy, made in the place of `sums.baselines`."""
         self.projection.subtract_map(binned_sky, sums.baselines.reshape(-1))
         return sums.baselines.reshape(-1)
+
+    def restore(self, sums: SignalSums, team: Team) -> None:
+        """Collective: undo `right_hand_side`."""
+        self.projection.subtract_map(-self.binned_sky(sums, team)[0], sums.baselines.reshape(-1))
 
 
 class _BaselineSums:
@@ -192,6 +201,15 @@ def _terms(
     return DiagonalTerms(normals, damping, team.workers, tiles), tiles is not None
 
 
+def _smooth_sky(
+    timelines: Timelines, reader: Reader, pixels: DestripingPixels, with_prior: bool, settings: Settings, team: Team
+) -> SmoothSky:
+    """Collective."""
+    with team.together():
+        tracks = list(sample_tracks(timelines, reader, with_prior, settings))
+    return judge_smooth_sky(tracks, reader.nside_cross, reader.nnz, pixels.usable("pixels"), team)
+
+
 def build_equation(
     timelines: Timelines,
     reader: Reader,
@@ -250,6 +268,8 @@ def build_equation(
     with log.phase("building the prior and preconditioner" if with_prior else "building the preconditioner"):
         tiles = _tiles(stores, reader, team) if accelerated and recomputes else None
         terms, tiled = _terms(baselines.normals, timelines, reader, with_prior, tiles, settings, team)
+    with log.phase("judging the fit"):
+        smooth_sky = _smooth_sky(timelines, reader, pixels, with_prior, settings, team)
     general = bool(team.max(int(any(store.has_general_weights for store in stores))))
     system = (
         OnePassSystem(terms, projection, inverses, stores, team)
@@ -272,6 +292,7 @@ def build_equation(
         general_weights=general,
         tiles=tiles,
         accelerated=accelerated,
+        smooth_sky=smooth_sky,
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
 
@@ -279,6 +300,8 @@ def build_equation(
 def with_prior_of(timelines: Timelines, equation: Equation, settings: Settings, team: Team) -> Equation:
     """Collective: with the spectra of these timelines, whose weights must be the equation's."""
     terms, tiled = _terms(equation.normals, timelines, equation.reader, True, equation.tiles, settings, team)
+    smooth_sky = _smooth_sky(timelines, equation.reader, equation.pixels, True, settings, team)
+    equation = replace(equation, smooth_sky=smooth_sky)
     of_map = equation.projection, equation.pixels.inverses.triangles
     if tiled:
         return replace(equation, system=OnePassSystem(terms, *of_map, equation.stores, team))

@@ -4,6 +4,9 @@ Zero baselines are as far from the solution as the noise is large, in the modes 
 far as the sky is. But CG never changes what the data leave free, so the guess must hold nothing of that: the monopole,
 that of each separate patch, or a polarisation that turns with the scan. All these are levels of whole pieces. So the
 guess keeps only those differences of levels that the data can be shown to fix.
+
+CG also leaves in its start what the data hardly fix. So fast paths are taken only where the scan's tracks show no weak
+smooth sky (smooth_sky.py), and CG then goes on until its weakest mode has settled too.
 """
 
 import itertools
@@ -40,15 +43,15 @@ def _entries(equation: Equation, pieces: int) -> ties.Entries:
 
 
 def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> np.ndarray:
-    """Within this rank's stored pointing."""
-    reader, stored = equation.reader, [each.packed for each in equation.stores]
+    """Within this rank's pointing."""
+    reader, stores = equation.reader, equation.stores
     if np.count_nonzero(may_tie) <= reader.plan.layout.rows:
         return np.arange(may_tie.size, dtype=np.uint32)
     pixels = reader.table.count * reader.table.pixels_per_submap(reader.nside_cross)
-    spare = min(sum(each.entries for each in stored) // (ENOUGH_ENTRIES * may_tie.size), pixels // ENOUGH_PIXELS)
-    by_row = sorted((run for each in stored for run in each.by_row(reader.plan.layout.count)), key=lambda run: run[0])
+    spare = min(sum(each.entries for each in stores) // (ENOUGH_ENTRIES * may_tie.size), pixels // ENOUGH_PIXELS)
+    runs = (run for row in range(reader.plan.layout.rows) for store in stores for run in store.runs_of_row(row))
     entries = entries._replace(skipped=min(max(spare, 1).bit_length() - 1, 5))
-    return ties.chain_pieces((run[1:] for run in by_row), entries, pixels, may_tie)
+    return ties.chain_pieces(runs, entries, pixels, may_tie)
 
 
 def _names(equation: Equation, pieces: np.ndarray, team: Team) -> Iterator[tuple]:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -96,6 +97,33 @@ class PointingStore:
         for tile, window in enumerate(self._windows, self._first_tile + 1):
             assert self.recomputed
             yield tile, self.recomputed.window(window)
+
+    @property
+    def entries(self) -> int:
+        """Those that are stored, and those that are made again."""
+        recomputed = self.recomputed.chunks if self.recomputed else []
+        return self.packed.entries + sum(each.stop - each.start for each in recomputed)
+
+    def runs_of_row(self, row: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `each_run`, for the chunks whose first detector is this one."""
+        yield from self._stored_by_row.get(row, ())
+        for k in self._recomputed_by_row.get(row, ()):
+            assert self.recomputed
+            yield from self.recomputed.window([k]).runs()
+
+    @functools.cached_property
+    def _stored_by_row(self) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
+        found = defaultdict(list)
+        for row, words, blocks in self.packed.by_row(self._reader.plan.layout.count):
+            found[row].append((words, blocks))
+        return found
+
+    @functools.cached_property
+    def _recomputed_by_row(self) -> dict[int, list[int]]:
+        found = defaultdict(list)
+        for k, chunk in enumerate(self.recomputed.chunks if self.recomputed else ()):
+            found[chunk.detectors[0]].append(k)
+        return found
 
     def each_run(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All packed words with their blocks, stored or made again."""

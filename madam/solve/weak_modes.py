@@ -7,7 +7,7 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe import cg, pixel_matrices
-from madam.destripe.convergence import FREE, WEAK, fits_single, smallest_eigenvalue
+from madam.destripe.convergence import FREE, WEAK, fits_single, map_error
 from madam.destripe.vectors import Vectors
 from madam.kernels import buffers
 from madam.maps.pixel_rules import pixel_rule
@@ -39,9 +39,10 @@ def _unmimicked(equation: Equation, weights: np.ndarray, usable: np.ndarray, dty
 def uniform_polarisation(equation: Equation, settings: Settings, team: Team) -> np.ndarray:
     """Collective: the parts of a uniform Q and U that offsets cannot mimic, which bound two eigenvalues from above.
 
-    Where the angles hardly turn, these modes are too weak for CG to notice. Empty if the map has none.
+    Where the angles hardly turn, these modes are too weak for CG to notice. Empty if the map has none, or if the
+    scan's tracks show them to be strong.
     """
-    if equation.reader.nnz != 3 or settings.pixmode_cross == 3:
+    if equation.reader.nnz != 3 or settings.pixmode_cross == 3 or equation.smooth_sky.weakest > WEAK:
         return np.zeros(0)
     usable = equation.pixels.inverses.solved & (equation.pixels.inverses.triangles[..., 0] != 0)
     in_all = team.sum(usable.reshape(-1) @ equation.matrices.reshape(-1, equation.matrices.shape[2]))
@@ -59,8 +60,8 @@ def weakest_mode(state: cg.State, uniform: np.ndarray, pixels: int) -> WeakMode 
     """None if CG took no step. `uniform` is from `uniform_polarisation`, and `pixels` counts those in use."""
     if not state.alphas:
         return None
-    eigenvalue = max(smallest_eigenvalue(state.alphas, state.betas), FREE)
-    error = math.sqrt(abs(state.rz) / (state.noise_level * pixels)) / eigenvalue
+    eigenvalue = state.eigenvalue()
+    error = map_error(state.rz, eigenvalue, state.noise_level, pixels)
     unnoticed = float(uniform.min(where=uniform > FREE, initial=1))
     if unnoticed < eigenvalue / UNNOTICED:  # it then holds none of the noise that it would take on
         return WeakMode(unnoticed, max(error, 1 / math.sqrt(unnoticed * pixels)))

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import yaml
 from dense import assert_close
 from surveys import FILE_EDGES, NAMES, options, read_map, table, write
 
@@ -20,7 +21,6 @@ SIMULATED = {
     "cglimit": 1e-20,
     "info": 0,
 }
-SHORTER = {"scale": 128, "periods": 16, "gaps": 0.05}
 VARIANTS = [
     {},
     {"prior_span": "period", "nthreads": 2},
@@ -33,7 +33,7 @@ def mapped(**settings):
     return madam.run(keep=["maps"], **SIMULATED | {"tod": ["white", "oof"], "accelerate": "always"} | settings)
 
 
-@pytest.mark.parametrize("settings", [*VARIANTS, {"recompute_pointing": "always", "simulator": SHORTER}])
+@pytest.mark.parametrize("settings", [*VARIANTS, {"recompute_pointing": "always"}])
 def test_each_of_a_batch_equals_its_own_run(tmp_path, capsys, settings):
     draws = {f"realisation_{k}": f"white.{k}, oof.{k}" for k in range(1, 11)}
     draws["realisation_3"] = "white.3"  # it converges sooner than the others
@@ -79,7 +79,8 @@ def test_an_interrupted_batch_resumes(survey, truth, signal_at):
         assert_close(read_map(survey.folder / f"out/map_mc{k:04d}.fits"), truth[2])
 
 
-@pytest.mark.parametrize("settings, budget", [(VARIANTS[0], 0), *zip(VARIANTS, [100_000, 0, 100_000, 0], strict=True)])
+@pytest.mark.parametrize("budget", [0, 100_000])
+@pytest.mark.parametrize("settings", VARIANTS)
 def test_recomputed_pointing_is_made_once_a_step(monkeypatch, settings, budget):
     settings = settings | {"simulator": {"scale": 64, "periods": 60, "gaps": 0.05}}
     expected, made, window = mapped(accelerate="never", **settings), [], RecomputedPointing.window
@@ -92,7 +93,7 @@ def test_recomputed_pointing_is_made_once_a_step(monkeypatch, settings, budget):
     result = mapped(**settings)
     assert_close(result.destriped, expected.destriped, 1e-7)
     steps = len(result.residuals)
-    assert len(set(made)) > 4 and steps < len(made) / len(set(made)) < steps + 16 < 2 * steps
+    assert len(set(made)) > 4 and steps < len(made) / len(set(made)) < min(steps + 16, 1.8 * steps)
 
 
 def steps(**settings):
@@ -104,6 +105,22 @@ def test_the_guess_saves_steps_on_noise_and_costs_none_on_a_sky(settings):
     assert steps(**settings) < steps(accelerate="never", **settings)
     sky = settings | {"tod": ["cmb", "galaxy"]}
     assert steps(**sky) <= steps(accelerate="never", **sky)
+
+
+@pytest.mark.parametrize("settings", [VARIANTS[1], VARIANTS[3]])
+def test_the_guess_serves_recomputed_pointing_as_well(settings):
+    assert steps(recompute_pointing="always", **settings) <= steps(**settings) + 2
+
+
+def test_the_summary_names_the_fast_paths_that_were_taken(tmp_path):
+    def paths(**settings):
+        summary = mapped(file_summary=tmp_path / "summary.yaml", **VARIANTS[3] | settings).summary
+        return yaml.safe_load(summary.read_text())["solves"][0]["fast_paths"]
+
+    assert paths(accelerate="never", recompute_pointing="always") == []
+    assert paths(recompute_pointing="always") == ["first guess", "one pass", "single precision"]
+    assert paths(noise_realisations=3) == ["batch", "first guess", "single precision"]
+    assert "batch" not in paths(noise_realisations=2)  # too few to share a pass
 
 
 def arrays(data, psi, unit=1.0, **settings):

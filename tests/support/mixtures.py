@@ -165,6 +165,28 @@ def through_files(case, comm, folder, keys):
     return result.destriped, result.hits
 
 
+def sky_error(case, comm, folder, keys, door):
+    """The rms of map(sky + noise) − map(noise) − sky at the default cglimit, with angles that may hardly turn."""
+    random = np.random.default_rng(case.data.pixels[0] + 1)
+    data, psi = case.data, case.psi
+    if len(psi) == 4 and random.random() < 0.5:
+        psi = np.radians([[0], [90], [45], [135]]) + 0.02 * (np.arange(SAMPLES) > data.periods[-1])
+    weights = np.stack([np.ones_like(psi), np.cos(2 * psi), np.sin(2 * psi)], -1).astype("f4").astype(float)
+    sky = np.array([[0], [1], [-1]]) + 0.3 * random.normal(size=(3, 12))
+    sky[1:] *= not keys["temperature_only"]
+    noise = data.signal + 5 * np.cumsum(random.normal(size=data.signal.shape), axis=1)
+
+    def mapped(signal):
+        own = replace(case, psi=psi, data=replace(data, weights=weights, signal=signal))
+        return door(own, comm, folder, keys | {"cglimit": 1e-12})[0]
+
+    alone = mapped(noise)
+    error = mapped(noise + np.einsum("dtk,kdt->dt", weights, sky[:, data.pixels])) - alone - sky[: len(alone)]
+    error = error[:, alone[0] > -1e30]
+    error[0] -= error[0].mean()
+    return comm.bcast(np.sqrt(np.mean(error**2)))
+
+
 def check(seed, case, comm, folder):
     keys = case.keys | {"nside_map": 1, "cglimit": 1e-24, "info": 0}
     keys["base_first"] = f"{case.length} samples" if case.length else "period"
@@ -177,9 +199,11 @@ def check(seed, case, comm, folder):
     comm.Barrier()
     door = {"arrays": through_arrays, "files": through_files}.get(case.door, through_call)
     sky, hits = door(case, comm, folder, keys)
+    about = f"seed {seed}: {case.door} on {case.ranks} ranks, {keys}"
+    if keys["accelerate"] == "always" and sky_error(case, comm, folder, keys, door) > 0.01:
+        assert sky_error(case, comm, folder, keys | {"accelerate": "never"}, door) > 0.01, about
     if comm.rank == 0:
         expected, expected_hits = truth(case)
-        about = f"seed {seed}: {case.door} on {case.ranks} ranks, {keys}"
         np.testing.assert_array_equal(hits, expected_hits, about)
         np.testing.assert_allclose(sky, expected, rtol=3e-7, atol=2e-5, err_msg=about)
 
