@@ -43,6 +43,9 @@ class Result:
     summary: Path | None
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # with estimate_noise or file_noise_apply
     realisations: dict[int, np.ndarray] = field(default_factory=dict)  # destriped maps by number; empty unless kept
+    chi2_per_dof: float | None = None  # near 1 if the model fits; None where it cannot be measured
+    chi2_is_scaled: bool = False  # by the detectors' sigma; otherwise the weights were only relative
+    good_fit: bool | None = None  # False if the run warned that the model does not fit; None if it cannot tell
 
 
 def _result(record: Record, summary: Path | None) -> Result:
@@ -51,7 +54,10 @@ def _result(record: Record, summary: Path | None) -> Result:
     residuals = record.solves[-1]["residuals"] if record.solves else []
     files = [Path(each["path"]) for each in record.files]
     solved = record.baselines, record.converged, residuals
-    return Result(destriped, binned, hits, covariance, *solved, files, summary, record.noise, record.realisations)
+    result = Result(destriped, binned, hits, covariance, *solved, files, summary, record.noise, record.realisations)
+    if fit := record.fit:
+        return replace(result, chi2_per_dof=fit["chi2_per_dof"], chi2_is_scaled=fit["scaled"], good_fit=fit["good"])
+    return result
 
 
 def run(
@@ -81,7 +87,7 @@ def make_maps(
     phi: ArrayLike | None = None,
     pixels: ArrayLike | None = None,
     psi: ArrayLike | None = None,
-    sigma: ArrayLike = 1.0,
+    sigma: ArrayLike | None = None,
     fknee: ArrayLike | None = None,
     slope: ArrayLike | None = None,
     fmin: ArrayLike = 0.0,
@@ -103,6 +109,7 @@ def make_maps(
 
     Give `theta` and `phi` in radians, or NESTED `pixels` at nside_map; without `psi` the map is I alone.
     These broadcast to the signal's shape, and the noise parameters to one value per detector.
+    Without `sigma` it is 1, and χ² is unscaled.
     NaN, pixel −1, or a bit of `flags` in `flag_mask` flags a sample. `common_flags`, `hwp_angle` and `times`
     hold one value per sample, and `periods` each period's first sample. `frame` names the pointing's coordinates:
     "ecliptic", "galactic" or "equatorial". Other keywords are parameter keys.

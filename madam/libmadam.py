@@ -14,7 +14,7 @@ from madam.config.text import normal
 from madam.errors import InputError, Warnings
 from madam.formats import libmadam_call
 from madam.formats.libmadam_call import CallArrays, CallDataset
-from madam.formats.libmadam_psds import detectors_from_arrays
+from madam.formats.libmadam_psds import detectors_from_arrays, weights_are_noise
 from madam.formats.numeric import period_starts
 from madam.parallel.log import Log
 from madam.parallel.lone_failure import abort_at_exit_if_alone
@@ -87,13 +87,14 @@ def destripe(
                 (npsd, psdstarts, psdfreqs, psdvals),
             )
             detectors = detectors_from_arrays(settings, names, weights, psds, arrays.timestamps, starts, warnings.add)
+            relative = not weights_are_noise(settings, detectors, psds, arrays.timestamps[:1])
         if settings.mcmode:
             clear_caches()
         nnz, observation = (
             _agreed_nnz(team, arrays),
             Observation(arrays.timestamps.size, detectors, period_starts=starts),
         )
-        description = libmadam_call.describe(settings, observation, nnz, warnings.messages)
+        description = libmadam_call.describe(settings, observation, nnz, relative, warnings.messages)
         outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
         with abort_at_exit_if_alone(team.comm):
             timelines = assemble(CallDataset(description, arrays, settings.nside_map), settings)

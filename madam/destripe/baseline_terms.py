@@ -41,6 +41,9 @@ class BaselineTerms(Protocol):
     def precondition_tile(self, tile: int, worker: int, values: np.ndarray, out: np.ndarray) -> float:
         """`precondition` on one tile, where the terms have tiles."""
 
+    def count_free(self) -> float:
+        """This rank's share of the levels that the data alone fix. Each takes a degree of freedom from χ²."""
+
 
 @kernel
 def _scale(normals: np.ndarray, factor: float, values: np.ndarray, out: np.ndarray) -> None:
@@ -101,6 +104,9 @@ class DiagonalTerms(_WithoutPrior):
     def shift(self, values: np.ndarray, constant: float) -> None:
         np.add(values, constant, out=values, where=self._normals > 0)
 
+    def count_free(self) -> float:
+        return np.count_nonzero(self._normals) / self._factor
+
 
 class BlockTerms(_WithoutPrior):
     """Several functions per baseline. A baseline with too few samples gets the least-norm fit."""
@@ -108,6 +114,7 @@ class BlockTerms(_WithoutPrior):
     def __init__(self, normals: np.ndarray, damping: float) -> None:
         size = normals.shape[-1]
         self._blocks = normals.reshape(-1, size, size) * (1 + damping * np.eye(size))
+        self._damping = damping
         self._inverses = np.linalg.pinv(self._blocks, SINGULAR, hermitian=True)
 
     @staticmethod
@@ -123,3 +130,6 @@ class BlockTerms(_WithoutPrior):
 
     def shift(self, values: np.ndarray, constant: float) -> None:
         values.reshape(self._blocks.shape[:2])[self._blocks[:, 0, 0] > 0, 0] += constant
+
+    def count_free(self) -> float:
+        return float(np.einsum("bij,bji->", self._inverses, self._blocks)) / (1 + self._damping)

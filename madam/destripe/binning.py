@@ -164,15 +164,15 @@ def add_samples(
 ) -> float:
     """Add to those that are given. The local maps' pixels are `shift` bits coarser than the samples'.
 
-    With `baselines`, returns yᵀC⁻¹y of the samples that they take.
+    Returns yᵀC⁻¹y: with `baselines`, of the samples that they take.
     """
     chunk, signals, maps = samples.chunk, samples.signals, (matrices, sums)
     if samples.general is not None and (matrices is not None or sums is not None):
         rows = (np.empty((0, 0)) if each is None else each.reshape(-1, each.shape[2]) for each in maps)
         _add_general(samples.pixels, shift, samples.general, chunk.weights[0], signals[0], *rows)
         maps = None, None
-    if samples.general is not None and not (baselines and baselines.basis.is_constant):
-        return _add_functions(samples, shift, baselines) if baselines else 0.0
+    if samples.general is not None and baselines and not baselines.basis.is_constant:
+        return _add_functions(samples, shift, baselines)
     of_baselines, excluded = [_NOTHING] * 4, _NONE_EXCLUDED
     if baselines:
         own, pair = (

@@ -66,6 +66,7 @@ class State:
     limit: float = 0.0  # the r · r / b · b that counts as converged
     alphas: list[float] = field(default_factory=list)  # CG's coefficients, since it last started
     betas: list[float] = field(default_factory=list)
+    chi2: float = 0.0  # what is left of it at the end, with the prior's term
     noise_level: float = 1.0  # the variance left in the data, over the stated one
     rz: float = 0.0  # r · (preconditioned r), before the last step
     earlier_eigenvalue: float = 1.0  # the smallest that CG met before it last started
@@ -215,6 +216,7 @@ class Search:
 
     def _finish(self, just_checked: bool = False) -> None:
         self.finished, self.state.direction = True, None
+        self.state.chi2 = self._misfit
         if not just_checked:
             self.binned = None
             if self._may_stray:

@@ -205,3 +205,10 @@ def solve(inverses: Inverses, sums: np.ndarray, nnz: int) -> np.ndarray:
     every = np.arange(len(result))
     multiply(inverses.triangles, every, every, nnz, result)
     return result
+
+
+def count_modes(inverses: Inverses, matrices: np.ndarray, nnz: int) -> float:
+    """The number of values that the map fits: the trace of the inverses times their matrices."""
+    twice_off_diagonal = 2 - np.equal(*np.triu_indices(nnz))
+    by_column = np.einsum("spk,spk->k", inverses.triangles, matrices[..., : triangle_size(nnz)])
+    return float(by_column @ twice_off_diagonal)

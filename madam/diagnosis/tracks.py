@@ -17,12 +17,14 @@ from madam.config.keys import Settings
 from madam.destripe.baselines import Basis
 from madam.destripe.prior.taps import baseline_spectrum
 from madam.pointing.centres import pixel_centres
+from madam.timelines.dataset import Noise
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 from madam.timelines.windows import Window, spread_windows, stretch_around
 
-TRACKS = 48
+FEWEST, MOST = 24, 48  # tracks
+SAMPLES_PER_TRACK = 1 << 18  # of all the data; it keeps their cost near 2 % of a run
 CROSSINGS = 64  # pixels; a track is made longer until it crosses so many
 SHORTEST, LONGEST = 512, 1 << 15  # samples
 POINTS = 512  # a longer track is thinned to these
@@ -35,9 +37,14 @@ Filter = Callable[[np.ndarray], np.ndarray]
 class Track:
     """Arrays run along evenly spaced times. Flagged and masked times are bridged by straight lines."""
 
+    row: int
+    span: tuple[int, int]  # its samples
     weight: float  # C⁻¹
+    correlated: Callable[[np.ndarray], np.ndarray]  # from cycles per sample to the noise's power over its white level
+    samples_per_pixel: float
     good: np.ndarray  # bool (times,)
-    centres: np.ndarray  # (3, good times): of the pixels
+    pixels: np.ndarray  # (good times,)
+    centres: np.ndarray  # (3, good times): of those
     stokes: np.ndarray  # (components, good times): the pointing weights
     crossings: np.ndarray  # (good times,): how many pixel edges lie behind
     filter: Filter  # with free ends
@@ -81,6 +88,12 @@ def _by_fitting(basis: Basis, points: int, damping: float) -> Filter:
     return modes
 
 
+def _samples_per_pixel(pixels: np.ndarray) -> float:
+    """In the time that the scan takes to move by a pixel's side, in which it crosses 4/π edges."""
+    seen = pixels[pixels >= 0]
+    return 4 / np.pi * seen.size / (1 + np.count_nonzero(np.diff(seen)))
+
+
 class _Sampler:
     def __init__(self, timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings) -> None:
         self._timelines = timelines
@@ -100,15 +113,24 @@ class _Sampler:
         while True:
             start, stop = stretch_around(window.centre, size, self._edges)
             pointing = self._timelines.pointing(window.row, start, stop, self._reader.nside_cross)
-            crossings = np.count_nonzero(np.diff(pointing.pixels))
+            crossings = int(np.count_nonzero(np.diff(pointing.pixels)))
             if crossings >= CROSSINGS or stop - start < size or size == LONGEST:
                 return pointing, (start, stop)
             size = min(size * (2 + CROSSINGS // (crossings + 1)), LONGEST)
 
+    def _noise(self, window: Window) -> Noise:
+        return [each for each in self._timelines.detectors[window.row].noise if each.start <= window.centre][-1]
+
+    def _correlated(self, window: Window) -> Callable[[np.ndarray], np.ndarray]:
+        noise, fsample = self._noise(window), self._timelines.fsample
+        spectrum = noise.spectrum
+        if spectrum is None:
+            return np.zeros_like
+        return lambda cycles: spectrum(cycles * fsample) * fsample / noise.sigma**2
+
     def _resisted(self, window: Window, cycles: np.ndarray) -> np.ndarray:
         """1 / (1 + P_a), at these cycles per baseline."""
-        models = self._timelines.detectors[window.row].noise
-        spectrum = [each for each in models if each.start <= window.centre][-1].spectrum
+        spectrum = self._noise(window).spectrum
         if not (self._with_prior and spectrum):
             return np.full(cycles.size, self._damping / (1 + self._damping))
         folded = np.maximum(np.abs(cycles - np.rint(cycles)), 1e-9)
@@ -143,12 +165,18 @@ class _Sampler:
 
         thinned = Pointing(*(None if each is None else each[::stride][good] for each in pointing))  # type: ignore[arg-type]
         with_free_ends, of_end = self._filter(window, good.size, stride)
+        crossings = np.cumsum(np.diff(thinned.pixels, prepend=thinned.pixels[0]) != 0)
         return Track(
+            window.row,
+            span,
             window.weight,
+            self._correlated(window),
+            _samples_per_pixel(pointing.pixels),
             good,
+            thinned.pixels.astype(np.int64),
             pixel_centres(nside, thinned.pixels),
             thinned.general_weights().T,
-            np.cumsum(np.diff(thinned.pixels, prepend=thinned.pixels[0]) != 0),
+            crossings,
             with_free_ends,
             of_end * np.isin(span, self._edges),
         )
@@ -157,4 +185,5 @@ class _Sampler:
 def sample_tracks(timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings) -> Iterator[Track]:
     """This rank's."""
     sampler = _Sampler(timelines, reader, with_prior, settings)
-    return filter(None, map(sampler.track, spread_windows(reader.plan, TRACKS)))
+    count = min(max(reader.plan.layout.all_samples // SAMPLES_PER_TRACK, FEWEST), MOST)
+    return filter(None, map(sampler.track, spread_windows(reader.plan, count)))

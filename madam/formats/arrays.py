@@ -149,6 +149,8 @@ def open_arrays(
     nnz = 3 if "psi" in angles and not settings.temperature_only else 1
 
     labels, problems = ("sigma", "slope", "fknee", "fmin"), Problems()
+    has_sigma = noise[0] is not None
+    noise = (noise[0] if has_sigma else 1.0, *noise[1:])
     columns = [
         [None] * len(names) if each is None else _shaped(label, each, (len(names),), unit).tolist()
         for label, each in zip(labels, noise, strict=True)
@@ -177,6 +179,7 @@ def open_arrays(
         {"signal": 1.0},
         nnz,
         frame=frame,
+        relative_weights=not (has_sigma or (settings.file_spectrum and settings.uses_stated_spectra)),
         iau_angles=parsed(overrides.is_iau, extras.convention, "madam.make_maps", "convention"),
         unit=str(unit or ""),
         shared=False,

@@ -60,13 +60,16 @@ def check(
     return CallArrays(times, flat_pixels.reshape(shape), weights.reshape(*shape, nnz), flat_signal.reshape(shape))
 
 
-def describe(settings: Settings, observation: Observation, nnz: int, warnings: Sequence[str]) -> Description:
+def describe(
+    settings: Settings, observation: Observation, nnz: int, relative_weights: bool, warnings: Sequence[str]
+) -> Description:
     assert settings.fsample
     return Description(
         settings.fsample,
         [observation],
         {"signal": 1.0},
         1 if settings.temperature_only else nnz,
+        relative_weights=relative_weights,
         shared=False,
         least_good=LEAST_GOOD,
         summary={"source": "arrays"},

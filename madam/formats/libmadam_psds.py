@@ -12,6 +12,9 @@ from madam.formats.spectrum_file import read_spectra
 from madam.noise.tables import Psd, split
 from madam.timelines.dataset import Detector, Noise
 
+COMPARED = 4  # detectors of each rank, whose weights are compared with their PSDs
+AGREEMENT = 1.4  # the factor by which the two may differ
+
 Warn = Callable[[str, str], None]  # the kind of warning, of which one is shown, and its text
 
 
@@ -126,3 +129,21 @@ def detectors_from_arrays(
             )
         detectors.append(Detector(name, tuple(noise)))
     return detectors
+
+
+def weights_are_noise(settings: Settings, detectors: Sequence[Detector], psds: Sequence[Any], time: np.ndarray) -> bool:
+    """Are they 1/σ², as far as the PSDs at that time can show? `time` is empty on a rank without samples."""
+    assert settings.fsample
+    from_file = settings.uses_stated_spectra and settings.file_spectrum
+    if from_file or settings.noise_weights_from_psd or not (time.size and settings.uses_stated_noise):
+        return True
+    used = [(number, each) for number, each in enumerate(detectors) if each.noise[0].sigma < np.inf]
+    try:
+        tables = _Tables(settings, [each.name for each in detectors], psds, lambda kind, text: None)
+        for number, each in used[:COMPARED]:
+            psd = tables.psd(each.name, int(tables.rows_at(number, time)[0]))
+            if not (psd and 1 / AGREEMENT < psd.white_level * settings.fsample / each.noise[0].sigma ** 2 < AGREEMENT):
+                return False
+    except InputError:  # a run that needs the PSDs has refused them already
+        return False
+    return True

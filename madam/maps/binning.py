@@ -31,6 +31,7 @@ class Binned:
     matrices: np.ndarray  # the upper triangle of PᵀC⁻¹P, then the hits
     sums: np.ndarray  # PᵀC⁻¹y
     cleaned: np.ndarray  # PᵀC⁻¹(y − Fa)
+    energy: float = 0.0  # (y − Fa)ᵀC⁻¹(y − Fa) of the samples that this rank has binned
 
     @property
     def hits(self) -> np.ndarray:
@@ -129,6 +130,7 @@ def bin_selection(
     nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(nside)
     matrices = LocalMaps.of_matrices(reader, team, nside, nnz)
     sums, cleaned = (LocalMaps.of_sums(reader, team, nside, nnz) for _ in range(2))
+    energies = [0.0] * team.workers.count
 
     def add(worker: int, chunk: Chunk) -> None:
         outside = selection.outside(chunk, timelines)
@@ -137,15 +139,17 @@ def bin_selection(
                 samples = replace(samples, pixels=without(samples.pixels, outside))
             if selection.intensity_only:
                 samples = replace(samples, rows=None, general=None)
-            binning.add_samples(samples, shift, matrices[worker], sums[worker])
+            energy = binning.add_samples(samples, shift, matrices[worker], sums[worker])
             if amplitudes:
                 samples = replace(samples, signals=cleaned_signals(reader, samples, amplitudes))
-                binning.add_samples(samples, shift, sums=cleaned[worker])
+                energy = binning.add_samples(samples, shift, sums=cleaned[worker])
+            energies[worker] += energy
 
     walk(selection.chunks(reader), add, team, log)
     exchange = exchange_for(reader, team, nside)
     owned = matrices.collect(exchange), sums.collect(exchange)
-    return Binned(nside, nnz, exchange.submaps, *owned, cleaned.collect(exchange) if amplitudes else owned[1])
+    cleaned_sums = cleaned.collect(exchange) if amplitudes else owned[1]
+    return Binned(nside, nnz, exchange.submaps, *owned, cleaned_sums, sum(energies))
 
 
 def subsets(settings: Settings) -> dict[tuple[str, str], Selection]:

@@ -11,6 +11,7 @@ from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Inverses
 from madam.maps.binning import Binned, Selection, bin_selection, subsets
 from madam.maps.pixel_rules import no_pixel_solved, pixel_rule
+from madam.maps.residual import fit_without_solving
 from madam.maps.solution import Solution
 from madam.parallel.checksums import scrambled_sums
 from madam.parallel.log import Log
@@ -131,6 +132,8 @@ def make_maps(
         entry |= _statistics(binned, inverses, team)
         counts = "{mapped_samples} samples, {solved_pixels} pixels solved, {rejected_pixels} rejected".format(**entry)
         log.say(f"  {variant.label or 'All data'}: {counts}")
+        if variant == solution.variant and not solution.record.solves:
+            entry["fit"] = fit_without_solving(solution, binned, inverses, settings, team, log)
         record = Record(maps=[entry])
         if not entry["mapped_samples"] or (not entry["solved_pixels"] and kinds & _NEED_SOLVED_PIXELS):
             reason = no_pixel_solved(binned, "map", settings, team)

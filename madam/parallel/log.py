@@ -40,6 +40,7 @@ class Log:
         self.start, self.starting_cpu = time.perf_counter(), time.process_time()
         self.times: dict[str, float] = {}
         self.warnings: list[str] = []
+        self._said: set[str] = set()
         self.has_saved_work = False  # that a later run need not repeat
         self._aside = ""
 
@@ -59,9 +60,11 @@ class Log:
             self._clear()
             _write(sys.stdout, text + "\n")
 
-    def warn(self, text: str) -> None:
-        if text in self.warnings or self._aside:
+    def warn(self, text: str, kind: str = "") -> None:
+        """Once for each text, or for each kind if it has one."""
+        if (kind or text) in self._said or self._aside:
             return
+        self._said.add(kind or text)
         self.warnings.append(text)
         if self._speaks:
             self._clear()

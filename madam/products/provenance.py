@@ -30,6 +30,9 @@ def provenance(timelines: Timelines, solves: Sequence[dict[str, Any]], settings:
             ("CGSTEPS", max(len(each["residuals"]) for each in solves), "CG steps taken"),
             ("CGRESID", max((each["residuals"] or [0.0])[-1] for each in solves), "Final r.r / r0.r0"),
         ]
+    if known := [each["fit"]["chi2_per_dof"] for each in solves if each.get("fit", {}).get("chi2_per_dof")]:
+        unscaled = "" if solves[-1]["fit"]["scaled"] else ", unscaled"
+        cards.append(("CHI2DOF", max(known), f"Chi-square per degree of freedom{unscaled}"))
     plain = as_plain(settings)
     plain["dataset"] = plain["dataset"] and "(see the summary)"
     shown = (key for key, value in plain.items() if value not in (None, "", []) and not key.startswith("realisation"))

@@ -20,6 +20,7 @@ class Record:
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
     realisations: dict[int, np.ndarray] = field(default_factory=dict)  # their destriped maps, if kept
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
+    misfits: list[str] = field(default_factory=list)  # the kinds that estimating the noise showed
 
     def __add__(self, other: "Record") -> "Record":
         pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
@@ -28,6 +29,17 @@ class Record:
     @property
     def converged(self) -> bool:
         return all(each["converged"] for each in self.solves)
+
+    @property
+    def fit(self) -> dict[str, Any] | None:
+        """That of all the data where there is one, or else the worst, as in `Goodness.entry`."""
+        entries = [each for each in (*self.solves, *self.maps) if "fit" in each]  # earlier releases' marks have none
+        fits = [each["fit"] for each in entries if not each["of"]] or [each["fit"] for each in entries]
+        if not fits:
+            return None
+        worst = max(fits, key=lambda each: (each["good"] is False, each["chi2_per_dof"] or 0))
+        misfits = sorted({*self.misfits, *(kind for each in fits for kind in each["misfits"])})
+        return worst | {"good": False if misfits else worst["good"], "misfits": misfits}
 
 
 def file_entry(kind: str, label: str, path: Path) -> dict[str, str]:

@@ -90,6 +90,7 @@ def write_summary(
             "madam_summary": SUMMARY_VERSION,
             "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             "converged": record.converged,
+            "fit": record.fit,
             "warnings": log.warnings,
             "notes": [*settings.notes, *timelines.description.notes],
             "versions": _versions(),

@@ -11,8 +11,9 @@ body { max-width: 1200px; margin: 0 auto; padding: 1rem 1.5rem 3rem; }
 h1 { margin-bottom: .2rem; overflow-wrap: anywhere; }
 h2 { margin: 2rem 0 .3rem; border-bottom: 1px solid #d9dde1; font-size: 1.2rem; }
 img { max-width: 100%; height: auto; } p { margin: .3rem 0; } .note { color: #566070; }
-.good, .bad { padding: .5rem .8rem; border-left: 4px solid; margin: .6rem 0; }
+.good, .bad, .unknown { padding: .5rem .8rem; border-left: 4px solid; margin: .6rem 0; }
 .good { background: #eaf6ee; border-color: #2b7a45; } .bad { background: #fdeeee; border-color: #b3261e; }
+.unknown { background: #f1f3f5; border-color: #566070; }
 table { border-collapse: collapse; } th, td { text-align: left; vertical-align: top; padding: .15rem 1.2rem .15rem 0; }
 th { font-weight: 600; } td { overflow-wrap: anywhere; } summary { cursor: pointer; margin-top: .8rem; }
 """

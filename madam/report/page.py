@@ -15,14 +15,31 @@ from madam.products.files import Target, starts_with, write_whole
 from madam.report.markup import STYLE, grid, section, table, text
 
 MOST_ROWS = 16  # of the table of detectors, before it is folded
+UNKNOWN = None, "", "null"
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    """Green only if CG converged and the model fits. Earlier releases' summaries have no fit."""
+    fit, solves = summary.get("fit") or {}, summary["solves"]
+    measured = "The fit was not measured."
+    if fit.get("chi2_per_dof") not in UNKNOWN:
+        unscaled = "" if values.logical(fit["scaled"]) else "; it is unscaled, since the weights are only relative"
+        measured = f"χ² per degree of freedom is {float(fit['chi2_per_dof']):.4g}{unscaled}."
+    if not values.logical(summary["converged"]):
+        return f'<p class="bad"><b>The solver did not converge.</b> These maps may still hold stripes. {measured}</p>'
+
+    steps = f"Converged in {max(int(each['steps']) for each in solves)} steps." if solves else "Nothing was solved for."
+    if fit.get("good") in UNKNOWN:
+        return f'<p class="unknown">{steps} {measured}</p>'
+    if values.logical(fit["good"]):
+        return f'<p class="good">{steps} {measured}</p>'
+    return f'<p class="bad">{steps} <b>The model does not fit these data.</b> {measured}</p>'
 
 
 def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
-    inputs, used, solves = summary["inputs"], summary["resources"], summary["solves"]
-    if not values.logical(summary["converged"]):
-        yield '<p class="bad"><b>The solver did not converge.</b> These maps may still hold stripes.</p>'
-    elif solves:
-        yield f'<p class="good">Converged in {max(int(each["steps"]) for each in solves)} steps.</p>'
+    inputs, used = summary["inputs"], summary["resources"]
+    if main:
+        yield _verdict(summary)
     yield from (f'<p class="bad">{text(warning)}</p>' for warning in summary["warnings"])
     samples, rows = int(inputs["samples"]), []
     data = f"{samples:,} samples of {len(inputs['detectors'])} detectors"

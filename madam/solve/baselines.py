@@ -24,10 +24,12 @@ from madam.products.record import Record
 from madam.solve import advice
 from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums
+from madam.solve.goodness import Judge
 from madam.solve.guess import SETTLED, FixedLevels
 from madam.solve.monopole import Monopole
 from madam.solve.progress import Progress
 from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
+from madam.timelines.timelines import Timelines
 
 
 def _first_guess(path: Path, equation: Equation, team: Team) -> cg.State:
@@ -58,6 +60,7 @@ def _traffic(equation: Equation, team: Team) -> dict[str, int]:
 
 
 class Signal(NamedTuple):
+    timelines: Timelines
     sums: SignalSums
     label: str
     checkpoint: Checkpoint | None
@@ -75,12 +78,13 @@ class Solver:
     def __init__(self, equation: Equation, settings: Settings, team: Team, rough: bool = False) -> None:
         """With `rough`, the map may lack a little sky, if that makes its error smaller."""
         self._rough = rough
-        self._is_cross_linked = equation.smooth_sky.weakest > WEAK
+        self._is_cross_linked = equation.outlook.smooth_sky.weakest > WEAK
         # With weak modes, the map depends on CG's path to it, and only the plain path is the same for every sky.
         self._accelerated = equation.accelerated and (rough or self._is_cross_linked)
         self._may_guess = rough or settings.cglimit <= SETTLED
         self.equation, self._settings, self._team = equation, settings, team
         self._monopole = Monopole(equation, settings, team)
+        self._judge = Judge(equation, settings, team)
 
     @functools.cached_property
     def _uniform(self) -> np.ndarray:
@@ -135,9 +139,10 @@ class Solver:
         search.begin(start is not None, guesses)
         return search
 
-    def _assess(self, state: cg.State, label: str, log: Log) -> Record:
+    def _assess(self, signal: Signal, state: cg.State, log: Log) -> Record:
         """The solve's record, with warnings of what it leaves in doubt."""
         equation, terms, team = self.equation, self.equation.system.terms, self._team
+        label = signal.label
         weakest = weakest_mode(state, self._uniform, equation.pixels.usable("pixels"))
         pinning = team.sum(terms.pinning_weight if isinstance(terms, PriorTerms) else 0.0) / equation.weight
         if state.converged:
@@ -148,10 +153,11 @@ class Solver:
             "of": label,
             "converged": bool(state.converged),
             "steps": len(state.history),
+            **({} if self._rough else {"fit": self._judge.fit(signal.timelines, signal.sums, state, label, log)}),
             "limit": state.limit,
             "smallest_eigenvalue": weakest and weakest.eigenvalue,
             "undestriped_baselines": self._undestriped,
-            "lost_sky": equation.smooth_sky.lost,
+            "lost_sky": equation.outlook.smooth_sky.lost,
             "fast_paths": sorted(state.fast_paths | ({"first guess"} if state.guessed else set())),
             "residuals": state.history,
         }
@@ -194,6 +200,6 @@ class Solver:
         with log.phase("solving"):
             for signal, (state, binned) in zip(signals, self._iterate_until_settled(signals, log), strict=True):
                 buffers.discard(signal.sums.baselines)
-                solved.append(Solved(state.solution, binned, self._assess(state, signal.label, log)))
+                solved.append(Solved(state.solution, binned, self._assess(signal, state, log)))
             equation.projection.release()
         return solved

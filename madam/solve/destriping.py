@@ -33,8 +33,8 @@ def _signal(
 ) -> Signal:
     """Collective: with a checkpoint in `folder` if the settings ask for one."""
     if not settings.checkpoint:
-        return Signal(sums, label, None)
-    return Signal(sums, label, Checkpoint(folder, label, timelines, equation, sums, settings, team, log))
+        return Signal(timelines, sums, label, None)
+    return Signal(timelines, sums, label, Checkpoint(folder, label, timelines, equation, sums, settings, team, log))
 
 
 def solve_resumably(

@@ -16,8 +16,7 @@ from madam.destripe.projection import Projection
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import System
 from madam.destripe.tiles import TILE_SAMPLES, Tiles
-from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
-from madam.diagnosis.tracks import sample_tracks
+from madam.diagnosis.outlook import Outlook, foresee
 from madam.kernels import buffers
 from madam.maps.binning import Binned, LocalMaps, exchange_for
 from madam.maps.pixel_rules import pixel_rule
@@ -71,7 +70,7 @@ class Equation:
     general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
     tiles: Tiles | None
     accelerated: bool  # see `is_accelerated`
-    smooth_sky: SmoothSky
+    outlook: Outlook
 
     def binned_sky(self, sums: SignalSums, team: Team) -> tuple[np.ndarray, Scales]:
         """Collective: the map with all baselines zero, on the owned submaps."""
@@ -201,15 +200,6 @@ def _terms(
     return DiagonalTerms(normals, damping, team.workers, tiles), tiles is not None
 
 
-def _smooth_sky(
-    timelines: Timelines, reader: Reader, pixels: DestripingPixels, with_prior: bool, settings: Settings, team: Team
-) -> SmoothSky:
-    """Collective."""
-    with team.together():
-        tracks = list(sample_tracks(timelines, reader, with_prior, settings))
-    return judge_smooth_sky(tracks, reader.nside_cross, reader.nnz, pixels.usable("pixels"), team)
-
-
 def build_equation(
     timelines: Timelines,
     reader: Reader,
@@ -269,7 +259,7 @@ def build_equation(
         tiles = _tiles(stores, reader, team) if accelerated and recomputes else None
         terms, tiled = _terms(baselines.normals, timelines, reader, with_prior, tiles, settings, team)
     with log.phase("judging the fit"):
-        smooth_sky = _smooth_sky(timelines, reader, pixels, with_prior, settings, team)
+        outlook = foresee(timelines, reader, pixels.usable("pixels"), with_prior, settings, team)
     general = bool(team.max(int(any(store.has_general_weights for store in stores))))
     system = (
         OnePassSystem(terms, projection, inverses, stores, team)
@@ -292,7 +282,7 @@ def build_equation(
         general_weights=general,
         tiles=tiles,
         accelerated=accelerated,
-        smooth_sky=smooth_sky,
+        outlook=outlook,
     )
     return equation, SignalSums(baselines.sums, binned, baselines.energy)
 
@@ -300,8 +290,8 @@ def build_equation(
 def with_prior_of(timelines: Timelines, equation: Equation, settings: Settings, team: Team) -> Equation:
     """Collective: with the spectra of these timelines, whose weights must be the equation's."""
     terms, tiled = _terms(equation.normals, timelines, equation.reader, True, equation.tiles, settings, team)
-    smooth_sky = _smooth_sky(timelines, equation.reader, equation.pixels, True, settings, team)
-    equation = replace(equation, smooth_sky=smooth_sky)
+    outlook = foresee(timelines, equation.reader, equation.pixels.usable("pixels"), True, settings, team)
+    equation = replace(equation, outlook=outlook)
     of_map = equation.projection, equation.pixels.inverses.triangles
     if tiled:
         return replace(equation, system=OnePassSystem(terms, *of_map, equation.stores, team))

@@ -42,7 +42,7 @@ def uniform_polarisation(equation: Equation, settings: Settings, team: Team) -> 
     Where the angles hardly turn, these modes are too weak for CG to notice. Empty if the map has none, or if the
     scan's tracks show them to be strong.
     """
-    if equation.reader.nnz != 3 or settings.pixmode_cross == 3 or equation.smooth_sky.weakest > WEAK:
+    if equation.reader.nnz != 3 or settings.pixmode_cross == 3 or equation.outlook.smooth_sky.weakest > WEAK:
         return np.zeros(0)
     usable = equation.pixels.inverses.solved & (equation.pixels.inverses.triangles[..., 0] != 0)
     in_all = team.sum(usable.reshape(-1) @ equation.matrices.reshape(-1, equation.matrices.shape[2]))

@@ -12,6 +12,7 @@ from madam.check.memory import MemoryModel
 from madam.config.keys import Settings
 from madam.destripe import pixel_matrices
 from madam.destripe.baselines import Basis
+from madam.diagnosis.scatter import scatter
 from madam.errors import InputError
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
@@ -49,14 +50,6 @@ class FirstMap:
     converged: bool
 
 
-def _scatter(timelines: Timelines, row: int, start: int, stop: int, nside: int) -> float:
-    """Of neighbouring samples, without outliers. NaN if nearly all are flagged."""
-    signal = timelines.signal(row, start, stop)
-    good = np.isfinite(signal) & (timelines.pointing(row, start, stop, nside).pixels >= 0)
-    bends = np.abs(np.diff(signal[good], 2))
-    return float(np.median(bends) / 0.6745 or np.sqrt(np.mean(bends**2))) / 6**0.5 if bends.size >= 8 else math.nan
-
-
 def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> dict[str, float]:
     """Collective. The windows do not depend on the ranks."""
     layout, found, (low, high) = plan.layout, defaultdict(list), plan.sample_range
@@ -67,7 +60,7 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> d
                 for row, name in part.names.items() if low <= start < high else ():
                     stop = min(start + WINDOW_SAMPLES, end, layout.grid.period_edges[-1])
                     if plan.weights[row].at(np.array(start)) > 0:
-                        found[name].append(_scatter(timelines, row, start, stop, nside))
+                        found[name].append(scatter(timelines, row, start, stop, nside))
     merged = defaultdict[str, list[float]](list)
     for name, values in itertools.chain(*(each.items() for each in team.gather(dict(found)))):
         merged[name] += [each for each in values if not math.isnan(each)]
@@ -126,10 +119,12 @@ def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> N
             column += nnz - j
 
 
-def _solve(equation: Equation, sums: SignalSums, settings: Settings, team: Team, log: Log) -> tuple[np.ndarray, bool]:
+def _solve(
+    timelines: Timelines, equation: Equation, sums: SignalSums, settings: Settings, team: Team, log: Log
+) -> tuple[np.ndarray, bool]:
     """Collective: the map on the owned submaps, and whether CG converged."""
     solver = Solver(equation, settings, team, rough=True)
-    ((amplitudes, removed, record),) = solver.solve([Signal(sums, "", None)], log)
+    ((amplitudes, removed, record),) = solver.solve([Signal(timelines, sums, "", None)], log)
     removed = equation.projection.to_map(amplitudes) if removed is None else removed
     sky = pixel_matrices.solve(equation.pixels.inverses, sums.binned.sums - removed, equation.reader.nnz)
     return sky, record.converged
@@ -182,11 +177,11 @@ def first_map(
     equation, sums = build_equation(timelines, reader, settings, team, quiet, with_prior=True, pointing_budget=budget)
     copied = replace(sums, baselines=buffers.zeros(sums.baselines.shape))
     copied.baselines[:] = sums.baselines
-    sky, _ = _solve(equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
+    sky, _ = _solve(timelines, equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
     bends = _residual_bends(timelines, equation, sums.baselines, sky, settings, team)
     spectra |= _rough_spectra(bends, sigmas, fsample, team)
     equation = with_prior_of(with_noise(timelines, models, plan.layout.origin), equation, settings, team)
-    sky, converged = _solve(equation, sums, settings, team, quiet)
+    sky, converged = _solve(timelines, equation, sums, settings, team, quiet)
     inverses, excluded, exchange = equation.pixels.inverses, equation.pixels.excluded, equation.exchange
     del equation, sums
 

@@ -81,6 +81,7 @@ class PriorTerms:
 
         own_weights = own_sums(pieces, rows)
         self._weights = self._totals(own_weights)[:, 0]
+        self._free = float(np.sum(own_weights[:, 0] / np.where(self._weights > 0, self._weights, np.inf)))
         self.pinning_weight = 0.0  # this rank's Σ FᵀC⁻¹F, each times the relative variance that pinned ends add
         if not stretches.free_ends:
             errors = np.array([2 * _end_error(each, longest) for each in responses])[pieces["model"]]
@@ -116,3 +117,6 @@ class PriorTerms:
 
     def precondition_tile(self, tile: int, worker: int, values: np.ndarray, out: np.ndarray) -> float:
         return self._preconditioner.apply_tile(tile, worker, values, out)
+
+    def count_free(self) -> float:
+        return self._free

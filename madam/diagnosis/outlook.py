@@ -1,0 +1,71 @@
+"""What the scan, the pixels and the prior foretell of the map, and the warnings that follow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from madam.config.keys import Settings
+from madam.diagnosis.fast_noise import FastNoise, judge_fast_noise
+from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
+from madam.diagnosis.tracks import Track, sample_tracks
+from madam.parallel.team import Team
+from madam.products.goodness import Misfit
+from madam.timelines.reader import Reader
+from madam.timelines.timelines import Timelines
+
+NOTICEABLE_LOSS = 0.01
+COARSE, COARSE_LOSS = 8, 0.2  # up to this nside no sky but the dipole is smooth, so only a large loss is news
+NOTICEABLY_NOISIER = 1.3
+
+
+@dataclass(frozen=True)
+class Outlook:
+    tracks: Sequence[Track]  # this rank's
+    smooth_sky: SmoothSky
+    fast_noise: FastNoise
+    with_prior: bool
+    fsample: float
+
+    def shorter_baselines(self) -> str:
+        """The remedy for noise that is faster than a baseline."""
+        prior = "" if self.with_prior else ", with kfilter = T"
+        samples = self.fast_noise.advised
+        if not samples or self.fast_noise.noisier < NOTICEABLY_NOISIER:
+            return f"Shorten base_first{prior}."
+        return f"Set base_first = {samples} samples ({samples / self.fsample:.2g} s){prior}."
+
+    def lost_sky(self, nside: int) -> Misfit | None:
+        sky = self.smooth_sky
+        if sky.lost <= (NOTICEABLE_LOSS if nside > COARSE else COARSE_LOSS):
+            return None
+        longer = "" if self.long_baselines() else ", or lengthen base_first"
+        return Misfit(
+            "lost sky",
+            f"These settings lose about {sky.lost:.0%} of a smooth sky, on scales of "
+            f"{math.degrees(sky.wavelength):.3g} degrees: the baselines take its slope within a pixel for drifting "
+            f"noise. Raise nside_cross above {nside}{longer}.",
+        )
+
+    def long_baselines(self) -> Misfit | None:
+        if self.fast_noise.noisier <= NOTICEABLY_NOISIER:
+            return None
+        return Misfit(
+            "long baselines",
+            "The baselines are too long for the knee: noise that is faster than they are makes the map about "
+            f"{self.fast_noise.noisier:.2g} times as noisy as it need be. {self.shorter_baselines()}",
+        )
+
+
+def foresee(
+    timelines: Timelines, reader: Reader, pixels: int, with_prior: bool, settings: Settings, team: Team
+) -> Outlook:
+    """Collective. `pixels` counts those that take part in the solve."""
+    with team.together():
+        tracks = list(sample_tracks(timelines, reader, with_prior, settings))
+    smooth_sky = judge_smooth_sky(tracks, reader.nside_cross, reader.nnz, pixels, team)
+
+    fast_noise = FastNoise()
+    if not timelines.subtracted:  # a second destriping meets only what the first has left
+        length = team.max(reader.plan.layout.grid.length) // reader.basis.size
+        fast_noise = judge_fast_noise(tracks, max(length, 1), with_prior, team)
+    return Outlook(tracks, smooth_sky, fast_noise, with_prior, timelines.fsample)
