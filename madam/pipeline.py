@@ -7,6 +7,7 @@ from pathlib import Path
 
 from madam.check.run import CheckedRun, check_run, noise_warnings
 from madam.config.keys import Settings
+from madam.estimate import estimation
 from madam.maps.delivery import deliver
 from madam.maps.solution import Solution
 from madam.parallel import resources
@@ -23,7 +24,6 @@ from madam.timelines.noise import NoiseDraws
 from madam.timelines.plan import make_plan
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
-from madam.uncertainty import estimation
 
 
 class Pipeline:
@@ -114,7 +114,7 @@ class Pipeline:
             timelines = self._with_noise(timelines)
             record = self._map_variants(timelines, log)
             if covariance and self._settings.file_covmat:
-                from madam.uncertainty.covariance import write_covariance  # scipy's linear algebra is slow to import
+                from madam.covariance.writing import write_covariance  # scipy's linear algebra is slow to import
 
                 if not self._settings.mcmode:
                     self._destriper.release()

@@ -7,7 +7,7 @@ import madam
 
 ORDER = [
     *("version", "limits", "errors", "kernels", "parallel", "config", "pointing", "noise", "simulate", "destripe"),
-    *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "uncertainty", "pipeline"),
+    *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance", "pipeline"),
     *("commands", "api", "libmadam", "analysis", "compile_all", "report", "cli", "__main__"),
 ]
 

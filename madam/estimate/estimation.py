@@ -13,6 +13,9 @@ import numpy as np
 from madam.check.run import CheckedRun
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.estimate.bends import Bends
+from madam.estimate.first_map import first_map
+from madam.estimate.residuals import measure_bends
 from madam.noise import fitting
 from madam.noise.fitting import Fit, NoiseEstimate
 from madam.parallel.log import Log
@@ -27,9 +30,6 @@ from madam.solve.done_marks import DoneMarks
 from madam.timelines.dataset import Noise
 from madam.timelines.noise import with_noise
 from madam.timelines.timelines import Timelines
-from madam.uncertainty.bends import Bends
-from madam.uncertainty.first_map import first_map
-from madam.uncertainty.residuals import measure_bends
 
 MOST_NAMED = 6  # detectors in a warning
 MOST_ABSORBED = 0.4  # of the white noise; beyond this, the map's other errors show in the estimate

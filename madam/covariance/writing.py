@@ -5,6 +5,8 @@ from mpi4py import MPI
 
 from madam.check.run import CheckedRun
 from madam.config.keys import Settings
+from madam.covariance import inversion
+from madam.covariance.probing import DetectorCovariance
 from madam.destripe import pixel_matrices
 from madam.kernels import buffers
 from madam.maps.pixel_rules import pixel_rule
@@ -18,8 +20,6 @@ from madam.products.run_outputs import RunOutputs
 from madam.solve.prior_layout import lay_out_prior
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
-from madam.uncertainty import inversion
-from madam.uncertainty.probing import DetectorCovariance
 
 ACCURACY = 0.01  # of a mode
 WEAKEST = 1e-3  # of its white weight: a weaker mode's error is measured against this

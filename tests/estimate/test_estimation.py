@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from surveys import read_map
 
 import madam
+from madam.estimate.residuals import stuck_samples
 from madam.noise import octaves
-from madam.uncertainty.residuals import stuck_samples
 
 FSAMPLE, SIGMA = 10.0, 1e-3
 SIMULATED = {"simulator": {"scale": 32, "periods": 60, "gaps": 0.1}, "nside_map": 16, "info": 0}

@@ -6,14 +6,14 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe.samples import QUANTA, Chunk, Samples
+from madam.estimate.bends import Bends, BendSums
+from madam.estimate.first_map import FirstMap
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefetch
 from madam.noise.octaves import COUNT, PROBE, TIME, VALUE
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.timelines.passes import walk
-from madam.uncertainty.bends import Bends, BendSums
-from madam.uncertainty.first_map import FirstMap
 
 STUCK = 32  # equal samples in a row, which noise does not give even if it is coarsely quantised
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 from scipy.linalg import eigh
 
 import madam
-from madam.uncertainty import probing
+from madam.covariance import probing
 
 
 def raw(path):

@@ -14,6 +14,7 @@ from madam.destripe import pixel_matrices
 from madam.destripe.baselines import Basis
 from madam.diagnosis.scatter import scatter
 from madam.errors import InputError
+from madam.estimate.bends import Bends, BendSums
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.noise import fitting
@@ -31,7 +32,6 @@ from madam.timelines.noise import with_noise
 from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
-from madam.uncertainty.bends import Bends, BendSums
 
 # The first solve's prior is a generous one: too much power costs little, and too little leaves stripes in.
 BASELINE_SECONDS, LEAST_SAMPLES = 2.0, 4  # with 8 s, steep detectors' stripes reach the others' estimates

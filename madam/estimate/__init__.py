@@ -1,0 +1,1 @@
+"""Estimating the noise from the data."""
