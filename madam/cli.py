@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from madam.errors import InputError, Interrupted, MadamError
 from madam.parallel import launch
 from madam.parallel.lone_failure import failed_alone
+from madam.parallel.process_limits import may_be_out_of_memory, out_of_memory_advice
 from madam.version import VERSION
 
 COMMANDS = ("run", "check", "noise", "report", "simulate", "compile")
@@ -153,9 +154,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _abort(Interrupted.exit_code)
     except MemoryError:
-        print("madam: out of memory. Use more nodes, or see `madam check`.", file=sys.stderr)
+        print(f"madam: out of memory. {out_of_memory_advice()}", file=sys.stderr)
         return _abort(InputError.exit_code)
-    except Exception:
+    except Exception as error:
+        if may_be_out_of_memory(error):
+            print(f"madam: probably out of memory ({error}). {out_of_memory_advice()}", file=sys.stderr)
+            return _abort(InputError.exit_code)
         traceback.print_exc()
         print("madam: this is an internal error. Please report it with the text above.", file=sys.stderr)
         return _abort(MadamError.exit_code)

@@ -1,6 +1,7 @@
 """What the `madam` command's parallel subcommands do."""
 
 import argparse
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -80,15 +81,30 @@ def noise(options: argparse.Namespace, team: Team) -> None:
     Pipeline(timelines, outputs, settings, team, log).report_noise(timelines, log)
 
 
+def _judge_process_limit(allowance: resources.Allowance, most: float, least: float, runs_here: bool, log: Log) -> None:
+    """A check for other ranks than its own may be made on a login node, whose limits the job will not have."""
+    if allowance.process_limit is None or most <= allowance.memory - allowance.spare:
+        return
+    start = f"Here {allowance.process_limit} leaves a rank {size(max(allowance.memory, 0))}"
+    if least <= allowance.memory - allowance.spare:
+        log.warn(f"{start}. To fit, the run may recompute pointing or solve fewer maps at once, which is slower.")
+    elif least <= allowance.memory:
+        log.warn(f"{start}, which is barely enough. Raise the limit, or at least run `madam compile` first.")
+    else:
+        message = f"{start}, so the run cannot fit. Raise the limit, or use more ranks or split-mode (noloops_time)."
+        if runs_here:
+            raise InputError(message)
+        log.warn(message)
+
+
 def check(options: argparse.Namespace, team: Team) -> None:
     settings, ranks = _settings(options, team), options.ranks or team.size
     outputs, log = Outputs(settings), Log(0, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
     plan = check_run(timelines, outputs, None, settings, team, log).plan
     share = resources.share_of_node(team)  # now that the headers are held
-    memory = MemoryModel(
-        timelines, plan, outputs.need_baselines, resources.thread_count(settings.nthreads, share), settings
-    )
+    threads = resources.thread_count(settings.nthreads, share)
+    memory = MemoryModel(timelines, plan, outputs.need_baselines, threads, settings)
     most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
     lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes)]
     lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]
@@ -101,12 +117,14 @@ def check(options: argparse.Namespace, team: Team) -> None:
         lines.append(f"file_covmat: about {size(needed + share.held)} on one rank, and {size(on_disk)} of files")
     log.say("\n".join(lines), level=0)
     if settings.file_covmat:
-        room = (settings.memory_limit or share.memory * team.size) - share.held
-        team.on_root(lambda: require_room(plan, timelines.nnz, ranks, room, outputs))
+        allowance = share.allowance(settings.memory_limit or share.memory * team.size, threads)
+        team.on_root(lambda: require_room(plan, timelines.nnz, ranks, allowance, share.held, outputs))
     if settings.memory_limit and least > settings.memory_limit:
         raise InputError(
             f"That is above memory_limit = {size(settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."
         )
+    allowance = share.allowance(math.inf, threads)
+    team.on_root(lambda: _judge_process_limit(allowance, most, least, ranks == team.size, log))
     if not settings.memory_limit and least * ranks > (free := share.memory * team.size):
         log.say(f"That is more than the {size(free)} free here: it needs more or larger nodes.", level=0)
     log.say("No problems found.", level=0)

@@ -5,6 +5,7 @@ import shutil
 from madam.config.keys import Settings
 from madam.errors import InputError
 from madam.parallel.log import size
+from madam.parallel.resources import Allowance
 from madam.products.outputs import Outputs
 from madam.timelines.plan import Plan
 
@@ -25,16 +26,18 @@ def covariance_bytes(plan: Plan, nnz: int, ranks: int, settings: Settings) -> tu
     ) * one
 
 
-def require_room(plan: Plan, nnz: int, ranks: int, memory: float, outputs: Outputs) -> None:
-    """On one rank. `memory` is what it may still take."""
+def require_room(plan: Plan, nnz: int, ranks: int, allowance: Allowance, held: int, outputs: Outputs) -> None:
+    """On one rank, which has `held` bytes already."""
+    memory = allowance.memory - held
     settings, folder = outputs.settings, outputs.covariance_target("sum").path.absolute().parent
     needed, on_disk = covariance_bytes(plan, nnz, ranks, settings)
     start = f"file_covmat at nside_map = {settings.nside_map}"
     if needed > memory:
         fitting = (2**k for k in reversed(range(8)) if 2 * _matrix_bytes(2**k, nnz) + OTHER_BYTES < memory)
         lower = next((each for each in fitting if each < settings.nside_map), None)
+        under = f" under {allowance.process_limit}" if allowance.process_limit else ""
         raise InputError(
-            f"{start} needs {size(needed)} on one rank, which has {size(max(memory, 0))}. "
+            f"{start} needs {size(needed)} on one rank, which has {size(max(memory, 0))}{under}. "
             f"{f'Set nside_map = {lower}, or use' if lower else 'Use'} more memory per rank."
         )
     free = shutil.disk_usage(next(each for each in (folder, *folder.parents) if each.is_dir())).free

@@ -10,10 +10,11 @@ from madam.destripe.prior.lanes import LANES
 from madam.destripe.system import FEWEST_IN_LANES
 from madam.destripe.tiles import FULL_TILE, TILE_SAMPLES
 from madam.errors import InputError
+from madam.kernels import buffers
 from madam.parallel import resources
 from madam.parallel.log import size
 from madam.parallel.resources import Share
-from madam.parallel.submaps import submap_nside
+from madam.parallel.submaps import SPARING_GROWTH, submap_nside
 from madam.parallel.team import Team
 from madam.timelines import pairs
 from madam.timelines.plan import CHUNK_SAMPLES, LONGEST_CHUNK, Plan, is_accelerated
@@ -24,6 +25,7 @@ CHUNK_BYTES = 80  # per sample of the chunk being read
 MARGIN = 0.95  # of the limit, when choosing how much pointing to store
 PROBES = 96
 FACTORS = 1.0  # the preconditioner's, in baseline vectors: from 0.1 without flags to 2.1 with flags everywhere
+RESERVED_FACTORS = 2.5  # the room that is set aside for them
 
 
 @dataclass(frozen=True)
@@ -121,15 +123,23 @@ class MemoryModel:
         nnz, size, threads = shape.nnz, self._plan.basis.size, self._threads
         local_matrix, local_map, triangle = 8 * matrix_columns(nnz), 8 * map_columns(nnz), 8 * triangle_size(nnz)
         owned_sums = triangle + 8 + 8 * nnz
+        counts_reserved = not buffers.untouched_is_free()
 
         def pixels(nside: int) -> tuple[float, float]:
             return 12 * nside**2 * shape.own_sky, 12 * nside**2 * shape.sky / ranks
+
+        def growing(local: float, beside_matrix: float) -> float:
+            """The threads' maps in a pass. One that grows in small steps is there twice while it is copied."""
+            if not counts_reserved:
+                return threads * local * (local_matrix + beside_matrix)
+            room = min(SPARING_GROWTH, 1 / max(shape.own_sky, 1e-9))
+            return local * (threads * room * (local_matrix + beside_matrix) + local_matrix)
 
         fixed = CODE_BYTES + threads * CHUNK_BYTES * min(max(shape.longest, CHUNK_SAMPLES), LONGEST_CHUNK)
         local, owned = pixels(settings.nside_map)
         making = owned * (owned_sums + triangle + 16 * nnz + 2)
         solving = self._need_baselines and not settings.file_base_apply
-        binning = threads * local * (local_matrix + local_map * (1 + self._need_baselines)) + owned * (triangle + 8)
+        binning = growing(local, local_map * (1 + self._need_baselines)) + owned * (triangle + 8)
         if not solving:
             return fixed + max(binning, making)
         split = settings.noloops_time
@@ -139,12 +149,15 @@ class MemoryModel:
         local, owned = pixels(settings.nside_cross)
         pointing = stored * shape.pointing_bytes / ranks / split
         normals = vector * size * (1 if size == 1 else 3)
-        phases.append(pointing + vector + normals + threads * local * (local_matrix + local_map + 8) + owned * 8 * nnz)
-        of_prior = vector * (0.5 + 0.5 * (settings.prior_ends == "pinned") + FACTORS) * settings.kfilter
+        phases.append(pointing + vector + normals + growing(local, local_map + 8) + owned * 8 * nnz)
+        factors = RESERVED_FACTORS if counts_reserved else FACTORS
+        of_terms = vector * (0.5 + 0.5 * (settings.prior_ends == "pinned") + factors) * settings.kfilter
+        if counts_reserved and not settings.kfilter:
+            of_terms = 2 * vector  # the start's work, which the prior's room otherwise covers
         window = 4 * nnz * min(TILE_SAMPLES, FULL_TILE * shape.longest / 2) * (stored < 1)
-        kept = pointing + threads * window + normals + of_prior + owned * (2 * triangle + 8)
+        kept = pointing + threads * window + normals + of_terms + owned * (2 * triangle + 8)
         lanes = 4 * nnz * LANES * (batch >= FEWEST_IN_LANES)
-        vectors = 3.5 if is_accelerated(self._plan, settings) else 4
+        vectors = 3.5 if is_accelerated(self._plan, settings) and not counts_reserved else 4
         of_signal = vectors * vector + owned * 8 * nnz * (1 + (batch > 1 or stored < 1))
         phases.append(kept + batch * of_signal + threads * local * (local_map + lanes))
         if settings.mcmode or settings.signal_count > 1:
@@ -214,31 +227,32 @@ class MemoryModel:
                 "recompute_pointing = always needs pointing from quaternions or the simulator, and basis_order = 0. "
                 "Remove the key."
             )
-        limit = settings.memory_limit or share.memory
+        limit, process_limit, spare = share.allowance(settings.memory_limit, self._threads)
         room = limit - share.held - self._timelines.description.held_bytes
         with team.together():
             if (
                 self._bytes_per_rank(settings, _from_headers(self._timelines, self._plan, ranks), ranks, not always)
-                <= MARGIN * room
+                <= MARGIN * room - spare
             ):
                 return 0 if always else np.inf
             shape = _from_probes(self._timelines, self._plan, self._settings, ranks)
             needed = self._bytes_per_rank(settings, shape, ranks, not recompute)
             if needed > room:
-                remedies = (
-                    "; or ".join(self._remedies(shape, ranks, room))
-                    or "more memory per rank, with fewer ranks on each node"
-                )
-                whose = (
-                    "memory_limit is"
-                    if settings.memory_limit
-                    else "its share of the node (which memory_limit overrides) is"
-                )
+                remedies = self._remedies(shape, ranks, room)
+                if process_limit:
+                    whose = f"{process_limit} leaves it"
+                    enough = process_limit.enough_for(needed + limit - room - share.held, self._threads)
+                    remedies.insert(0, f"a limit of {size(enough)}")
+                elif settings.memory_limit:
+                    whose = "memory_limit is"
+                else:
+                    whose = "its share of the node (which memory_limit overrides) is"
                 raise InputError(
-                    f"Each of {ranks} ranks would need about {size(needed + limit - room)}, and {whose} {size(limit)}. "
-                    f"It would fit with {remedies}."
+                    f"Each of {ranks} ranks would need about {size(needed + limit - room)}, and {whose} "
+                    f"{size(max(limit, 0))}. It would fit with "
+                    f"{'; or '.join(remedies) or 'more memory per rank, with fewer ranks on each node'}."
                 )
-            return np.inf if not recompute else 0 if always else max(0.0, room - needed - (1 - MARGIN) * limit)
+            return np.inf if not recompute else 0 if always else max(0.0, room - needed - (1 - MARGIN) * limit - spare)
 
     def batch_size(self, share: Share, budget: float, team: Team) -> int:
         """Collective: how many realisations fit at once, beside the `budget` for pointing."""
@@ -246,7 +260,8 @@ class MemoryModel:
         if wanted == 1:
             return 1
         share = self._by_need(share, team)
-        room = MARGIN * (settings.memory_limit or share.memory) - share.held - self._timelines.description.held_bytes
+        limit, _, spare = share.allowance(settings.memory_limit, self._threads)
+        room = MARGIN * limit - spare - share.held - self._timelines.description.held_bytes
 
         def most_that_fit(shape: Shape) -> int:
             stored = min(1.0, budget * ranks / max(shape.pointing_bytes, 1))

@@ -153,8 +153,8 @@ def check_run(
         log.say(f"  {describe_size(timelines, plan, settings)}")
         budget, batch_size = np.inf, 1
         if share and settings.file_covmat:
-            room = (settings.memory_limit or share.memory) - share.held
-            team.on_root(lambda: require_room(plan, timelines.nnz, team.size, room, outputs))
+            allowance = share.allowance(settings.memory_limit, team.workers.count)
+            team.on_root(lambda: require_room(plan, timelines.nnz, team.size, allowance, share.held, outputs))
         if share:
             memory = MemoryModel(timelines, plan, outputs.need_baselines, team.workers.count, settings)
             budget = memory.pointing_budget(share, team)

@@ -274,7 +274,7 @@ class Settings:
     memory_limit: int | None = running(
         None,
         ("size", values.byte_count),
-        "The memory that one rank may use, as `4 GB`.",
+        "The memory that one rank may use, as `4 GB`. `ulimit -v` and `ulimit -d` still apply.",
         default_text="its share of the node",
     )
     recompute_pointing: str = running(

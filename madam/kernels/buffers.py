@@ -3,11 +3,18 @@
 import contextlib
 import ctypes
 import mmap
+import resource
 from typing import Any
 
 import numpy as np
 
 HUGE_PAGE = 2 << 20
+
+
+def untouched_is_free() -> bool:
+    """Of memory that is reserved and never written. `ulimit -v` and `ulimit -d` count it."""
+    kinds = resource.RLIMIT_AS, resource.RLIMIT_DATA
+    return all(resource.getrlimit(kind)[0] == resource.RLIM_INFINITY for kind in kinds)
 
 
 def keep_chunk_memory(samples: int) -> None:

@@ -15,6 +15,7 @@ from madam.parallel.team import Team
 MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
 ROUND_BYTES = 1 << 19  # an exchange goes in rounds of about this size, so its buffers stay in cache
 MAX_ROUNDS = 24
+SPARING_GROWTH = 1.25  # of a map, where reserved memory counts
 
 
 def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
@@ -91,8 +92,11 @@ class GrowingMap:
         """(slots, pixels per submap, columns)"""
         slots, old = self._table.count, self._values
         if slots > len(old):
-            # Untouched room is free, so reserve generously: growing copies.
-            room = max(4 * slots, (256 << 20) // (old.shape[1] * old.shape[2] * old.itemsize))
+            slot_bytes = old.shape[1] * old.shape[2] * old.itemsize
+            if buffers.untouched_is_free():  # growing copies, so reserve generously
+                room = max(4 * slots, (256 << 20) // slot_bytes)
+            else:
+                room = max(int(SPARING_GROWTH * slots), (4 << 20) // slot_bytes)
             self._values = buffers.zeros((min(room, self._table.slot_of.size), *old.shape[1:]), old.dtype)
             self._values[: self._slots] = old[: self._slots]
         self._slots = slots

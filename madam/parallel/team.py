@@ -13,6 +13,7 @@ from mpi4py.util import pkl5
 
 from madam.errors import InputError, Interrupted, MadamError
 from madam.parallel.lone_failure import abort_at_exit_if_alone
+from madam.parallel.process_limits import out_of_memory_advice
 from madam.parallel.workers import Workers
 
 T = TypeVar("T")
@@ -136,7 +137,7 @@ class Team:
         except _AnotherRankFailed:
             pass
         except MemoryError:
-            error = InputError(f"Rank {self.rank} ran out of memory: use more nodes, or see `madam check`.")
+            error = InputError(f"Rank {self.rank} ran out of memory. {out_of_memory_advice()}")
         except Exception as caught:
             error = caught
         if self.size > 1 and self._anyone_failed(error is not None):

@@ -320,7 +320,8 @@ class PackedPointing:
         packing, baselines = self._packing, samples.edges.size - 1
         needed = samples.pixels.size + packing.group * baselines + AHEAD + 2
         if not self._slabs or packing.width * (self._used + needed) > self._slabs[-1].size:
-            size = max(needed, min(SLAB_ENTRIES, 32 * (self.entries + needed)))
+            largest = SLAB_ENTRIES if buffers.untouched_is_free() else SLAB_ENTRIES // 8
+            size = max(needed, min(largest, 32 * (self.entries + needed)))
             self._slabs.append(buffers.zeros(packing.width * size, np.int32))
             self._blocks.append([])
             self._used = 0
