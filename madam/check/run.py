@@ -43,7 +43,7 @@ def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
     check_outputs(outputs, settings, problems)
     with problems.collect():
         if settings.file_inmask and (settings.kfirst or settings.estimate_noise):
-            read_mask(settings.file_inmask, "", lambda _: None)
+            read_mask(settings.file_inmask, "", lambda _: None, settings.verify_checksums)
     return problems.messages
 
 
@@ -109,7 +109,7 @@ def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: S
                 baseline_file.open_file(path).require(plan.layout, plan.length, plan.basis, any_length)
     with problems.collect():
         if settings.file_inmask and (settings.kfirst or settings.estimate_noise):
-            mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn)
+            mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn, settings.verify_checksums)
     with problems.collect():
         if settings.file_noise_apply:
             noise_file.read_estimates(settings.file_noise_apply, plan.layout.all_names, timelines.fsample)

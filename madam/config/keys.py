@@ -71,6 +71,7 @@ class Settings:
         default_text="1 in a libmadam call",
     )
     unit_tod: str = data("", TEXT, "The signal's unit, for the headers.", default_text="the files' `TUNIT`")
+    verify_checksums: bool = data(True, FLAG, "Verify FITS tables that carry `CHECKSUM` or `DATASUM`, by reading them.")
 
     to_galactic: bool = selecting(False, FLAG, "Rotate the pointing, position and angle, to Galactic coordinates.")
     temperature_only: bool = selecting(False, FLAG, "Map I alone.")

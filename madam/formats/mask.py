@@ -9,11 +9,13 @@ import numpy as np
 
 from madam.errors import InputError
 from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table, frame_in, split_hdu
+from madam.formats.fits.integrity import verify_checksums
 from madam.formats.fits.tables import TableReader
 from madam.pointing.frames import FRAME_NAMES
 from madam.timelines.mask import ORDER, SkyMask, shift_to_finest
 
 PIECE = 1 << 20
+MOST_UNPACKED = 8 << 30  # a mask packs very well, and may hold doubles at nside 8192
 
 
 def _kept_pixels(table: Table, columns: list[Column], explicit: bool, count: int) -> Iterator[np.ndarray]:
@@ -67,10 +69,12 @@ def _check_frame(table: Table, header: Header, frame: str, warn: Callable[[str],
         )
 
 
-def read_mask(path: Path, frame: str, warn: Callable[[str], None]) -> SkyMask:
+def read_mask(path: Path, frame: str, warn: Callable[[str], None], checksums: bool = True) -> SkyMask:
     """Values below 0.5, NaN, and pixels that a partial-sky file does not list, are masked."""
     name, hdu = (str(path), "1") if path.exists() else split_hdu(str(path))
-    table, header, columns = find_table(Path(name), hdu)
+    table, header, columns = find_table(Path(name), hdu, MOST_UNPACKED)
+    if checksums:
+        verify_checksums(table, header)
     _check_frame(table, header, frame, warn)
     ordering = str(header.anywhere("ORDERING") or "").strip().upper()[:4]
     if ordering not in ("RING", "NEST"):

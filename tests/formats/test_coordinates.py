@@ -175,12 +175,12 @@ def test_the_single_dish_example_of_the_manual(tmp_path, mpirun):
     on_track, calibrating = random.random((2, samples.size)) < [[0.9], [0.05]]
     (tmp_path / "scans").mkdir()
     for k in range(3):
-        columns = {"time": days, "raj2000": ra, "decj2000": dec, "flag_cal": calibrating, "flag_track": on_track}
+        columns = {"epoch": days, "ra_icrs": ra, "dec_icrs": dec, "diode_on": calibrating, "on_track": on_track}
         own = slice(*FILE_EDGES[k : k + 2])
         write(
             tmp_path / f"scans/{k + 8}.fits",
-            table("DATA TABLE", ["MJD", "radians", "radians"], **{key: each[own] for key, each in columns.items()}),
-            table("ANTENNA TEMP TABLE", ["K", "K"], Ch0=data.signal[0, own], Ch1=data.signal[1, own]),
+            table("SCAN LOG", ["MJD", "radians", "radians"], **{key: each[own] for key, each in columns.items()}),
+            table("RECEIVER", ["K", "K"], left=data.signal[0, own], right=data.signal[1, own]),
         )
     settings = {"nside_map": 1, "nside_cross": 1, "base_first": 7, "cglimit": 1e-24, "write_cut": False}
     mpirun(2, "-m", "madam", "run.yaml", *options(settings), cwd=tmp_path)

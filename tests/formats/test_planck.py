@@ -103,7 +103,7 @@ def drop_a_row(hdus):
     [
         ("SCI", lambda hdus: hdus[2].columns.change_name("SIGNAL", "RAW"), "holds RAW"),
         ("SCI", lambda hdus: hdus[2].columns.change_name("FLAG", "FLAGS"), "[LFI27M] has no column FLAG"),
-        ("SCI", lambda hdus: hdus[2].columns.change_unit("SIGNAL", "Volt"), "SIGNAL is in 'Volt'"),
+        ("SCI", lambda hdus: hdus[2].columns.change_unit("SIGNAL", "Volt"), "[LFI27M] is in Volt"),
         ("SCI", lambda hdus: hdus[1].columns.change_unit("OBT", "year"), "OBT has the unit 'year'"),
         ("SCI", lambda hdus: hdus[1].header.update(EXTNAME="TIME"), "has no HDU OBT"),
         ("PTG", lambda hdus: hdus[2].header.update(EXTNAME="LFI26S"), "has no HDU LFI28S"),
@@ -128,6 +128,46 @@ def test_days_must_pair_up_and_be_whole(archive):
     assert "OD0092.fits is truncated" in archive.refusal()
     Path(other).unlink()
     assert "OD0092.fits has no pointing file of day 92" in archive.refusal()
+
+
+def test_a_day_that_lacks_its_last_detectors(archive):
+    with opened(archive, "SCI") as hdus:
+        del hdus[4:]
+    assert "OD0092.fits ends before 28M, 28S, which its pointing file and day 91 have" in archive.refusal()
+    assert "warning" not in archive.command("check", "run.yaml", "--set=detector=27M,27S")[1]
+    for day in (91, 100):
+        with opened(archive, "SCI", day) as hdus:
+            del hdus[4:]
+    assert "has pointing but no signal for 28M, 28S" in archive.command("check", "run.yaml")[1]
+
+
+def test_units_are_converted(archive):
+    want = archive.run(kfilter=True, file_wcov="!wcov.fits")
+    covariance = read_map(archive.folder / "out/wcov.fits")
+    with fits.open(archive.folder / "rimo.fits", mode="update") as hdus:
+        for name, unit, factor in (("NET", "uK*s^1/2", 1e6), ("F_KNEE", "mHz", 1e3), ("PSI_POL", "rad", np.pi / 180)):
+            hdus[1].data[name] *= factor
+            hdus[1].columns.change_unit(name, unit)
+    with opened(archive, "SCI", 91) as hdus:
+        for each in hdus[2:]:
+            each.data["SIGNAL"] *= 1e3
+            each.columns.change_unit("SIGNAL", "mK_CMB")
+    assert_close(archive.run(kfilter=True, file_wcov="!wcov.fits"), 1e3 * want)
+    assert_close(read_map(archive.folder / "out/wcov.fits"), 1e6 * covariance)
+
+
+def test_only_what_the_run_uses_is_judged(archive):
+    with opened(archive, "SCI") as hdus:
+        hdus["LFI28S"].columns.change_name("FLAG", "OTHER")
+    with fits.open(archive.folder / "rimo.fits", mode="update") as hdus:
+        hdus[1].columns.change_unit("F_KNEE", "K")
+        hdus[1].data["PSI_POL"][0] = np.nan
+    chosen = {"detector": "27M,27S,28M", "temperature_only": True}
+    archive.data.pixels[3] = -1
+    data = replace(archive.data, weights=archive.data.weights[..., :1])
+    assert_close(archive.run(**chosen), dense.solve(data, 7)[2])
+    assert "has F_KNEE in 'K', which does not convert" in archive.refusal(kfilter=True, **chosen)
+    assert "of LFI27M are not valid" in archive.configure(psi_includes_pol=False).refusal(detector="27M,27S")
 
 
 @pytest.mark.parametrize(("channel", "samples"), [("030", 8), ("044", 46), ("070", 79)])

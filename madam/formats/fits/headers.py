@@ -22,6 +22,9 @@ from madam.pointing.frames import frame_of
 
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 10_000
+# A gzipped file may unpack to this many bytes, or to this many times its size. Real timelines pack by 2 or 3.
+MOST_UNPACKED, MOST_RATIO = 1 << 30, 20
+BEST_RATIO = 1100  # of any gzip stream
 _BYTES = {"L": 1, "B": 1, "A": 1, "I": 2, "J": 4, "E": 4, "K": 8, "D": 8, "C": 8, "P": 8, "M": 16, "Q": 16}
 DTYPES = {"L": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 
@@ -30,24 +33,43 @@ _STRING = re.compile(r" *'((?:[^']|'')*)'")
 
 
 def _value(card: str) -> Any:
+    """A word that lacks its quotes is taken as text."""
     if card[8:9] != "=":
         return None
     if string := _STRING.match(card, 9):
         return string[1].replace("''", "'").rstrip()
-    word = card[9:].partition("/")[0].strip().upper()
+    word = card[9:].partition("/")[0].strip()
     for parse in (int, float):
         with contextlib.suppress(ValueError):
-            return parse(word.replace("D", "E"))
-    return {"T": True, "F": False}.get(word)
+            return parse(word.upper().replace("D", "E"))
+    if "'" in word or not word.isprintable():
+        raise ValueError(card)
+    return {"T": True, "F": False}.get(word.upper(), word or None)
 
 
 class Header:
-    def __init__(self, cards: Mapping[str, str], inherited: "Header | None") -> None:
-        self._cards, self._inherited = cards, inherited
+    def __init__(self, path: str, cards: Mapping[str, str], raw: bytes, inherited: "Header | None") -> None:
+        self._path = path
+        self._cards = cards
+        self._inherited = inherited
+        self.raw = raw
         self.names_before: list[str] = []  # of the extensions before it, where it was searched for
 
+    @property
+    def primary(self) -> "Header":
+        return self._inherited or self
+
+    @property
+    def data_bytes(self) -> int:
+        axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), 999))]
+        values = self.count("GCOUNT", 1) * (self.count("PCOUNT", 0) + math.prod(axes)) if axes else 0
+        return abs(int(self.get("BITPIX", 8))) // 8 * values
+
     def get(self, key: str, default: Any = None) -> Any:
-        value = _value(self._cards[key]) if key in self._cards else None
+        try:
+            value = _value(self._cards[key]) if key in self._cards else None
+        except ValueError:
+            raise InputError(f"{self._path}: the header card {key} is damaged. Copy or make the file again.") from None
         return default if value is None else value
 
     def anywhere(self, *keys: str) -> Any:
@@ -83,6 +105,10 @@ class Table:
     rows: int
     row_bytes: int
 
+    @property
+    def end(self) -> int:
+        return self.start + self.rows * self.row_bytes
+
     def __str__(self) -> str:
         return f"{self.path}[{self.hdu}]"
 
@@ -95,8 +121,10 @@ def split_hdu(name: str) -> tuple[str, str]:
 
 def _next_header(file: IO[bytes], primary: Header | None) -> Header | None:
     cards: dict[str, str] = {}
+    raw = bytearray()
     for count in range(MAX_HEADER_BLOCKS):
-        block = file.read(BLOCK).decode("latin-1")
+        raw += file.read(BLOCK)
+        block = raw[count * BLOCK :].decode("latin-1")
         if count == 0 and not block.startswith("XTENSION=" if primary else "SIMPLE  ="):
             if primary:
                 return None
@@ -106,19 +134,39 @@ def _next_header(file: IO[bytes], primary: Header | None) -> Header | None:
         for at in range(0, BLOCK, 80):
             key = block[at : at + 8].rstrip()
             if key == "END":
-                return Header(cards, primary)
+                return Header(file.name, cards, bytes(raw), primary)
+            if "\0" in key:
+                raise ValueError("a header has zeros in place of a card")
             cards.setdefault(key, block[at : at + 80])
     raise ValueError("a header has no end")
 
 
-def _hdus(file: IO[bytes]) -> Iterator[tuple[Header, int, int]]:
+def most_unpacked(packed: int, least: int = MOST_UNPACKED) -> int:
+    return max(least, MOST_RATIO * packed)
+
+
+def _require_size(raw: IO[bytes], end: int, least: int) -> None:
+    """Of a gzipped file, before any time goes into unpacking it."""
+    packed = os.fstat(raw.fileno()).st_size
+    if end > most_unpacked(packed, least):
+        raise InputError(
+            f"{raw.name} would unpack to {end / 2**30:.3g} GiB, past the limit of {least >> 30} GiB or {MOST_RATIO} "
+            "times its size. Check the file, or gunzip it."
+        )
+    if end > BEST_RATIO * packed:
+        raise EOFError
+
+
+def _hdus(raw: IO[bytes], file: IO[bytes], limit: int = MOST_UNPACKED) -> Iterator[tuple[Header, int, int]]:
     """Each header, with the start and size of its data."""
     primary = None
     while header := _next_header(file, primary):
         primary = primary or header
-        axes = [header.count(f"NAXIS{k + 1}") for k in range(min(header.count("NAXIS"), 999))]
-        values = header.count("GCOUNT", 1) * (header.count("PCOUNT", 0) + math.prod(axes)) if axes else 0
-        start, size = file.tell(), abs(int(header.get("BITPIX", 8))) // 8 * values
+        start, size = file.tell(), header.data_bytes
+        if file is not raw:
+            _require_size(raw, start + size, limit)
+        elif start + size > os.fstat(raw.fileno()).st_size:
+            raise EOFError
         yield header, start, size
         file.seek(start + size + -size % BLOCK)
 
@@ -145,11 +193,11 @@ def _holds(raw: IO[bytes], file: IO[bytes], end: int) -> bool:
     # gzip ends with the length modulo 2³². A cut file ends with noise, and is then read to be sure.
     (length,) = struct.unpack("<I", os.pread(raw.fileno(), 4, os.fstat(raw.fileno()).st_size - 4))
     packed = os.fstat(raw.fileno()).st_size
-    return (length % BLOCK == 0 and end <= length <= 1100 * packed) or file.seek(end) == end
+    return (length % BLOCK == 0 and end <= length <= BEST_RATIO * packed) or file.seek(end) == end
 
 
 @contextlib.contextmanager
-def _opened(path: Path | str) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+def opened(path: Path | str) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """The file as it is stored, and as FITS: the same, unless it is gzipped."""
     try:
         with open(path, "rb") as raw:
@@ -170,13 +218,16 @@ def _table(path: Path | str, hdu: str, header: Header, start: int, gzipped: bool
             f"{path}[{hdu}] is not a plain binary table. The first extension is [1]; unpack fpack files first."
         )
     table = Table(str(path), hdu, gzipped, start, header.count("NAXIS2"), header.count("NAXIS1"))
+    if table.end > start + header.data_bytes:
+        raise ValueError("BITPIX, NAXIS or GCOUNT is not that of a table")
     return table, header, _columns(header)
 
 
-def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
-    with _opened(path) as (raw, file):
+def find_table(path: Path, hdu: str, limit: int = MOST_UNPACKED) -> tuple[Table, Header, list[Column]]:
+    """`limit` is on the unpacked bytes of a gzipped file."""
+    with opened(path) as (raw, file):
         names, found = [], None
-        for number, (header, start, size) in enumerate(_hdus(file)):
+        for number, (header, start, size) in enumerate(_hdus(raw, file, limit)):
             names.append(str(header.get("EXTNAME", number)).strip())
             end = start + size
             if number == int(hdu) if hdu.isdecimal() else names[-1].lower() == hdu.lower():
@@ -191,13 +242,20 @@ def find_table(path: Path, hdu: str) -> tuple[Table, Header, list[Column]]:
     raise InputError(f"{path} has no HDU [{hdu}]. {hint}")
 
 
+def extension_names(path: str) -> list[str]:
+    with opened(path) as (raw, file):
+        return [str(header.get("EXTNAME", "")).strip() for header, _, _ in _hdus(raw, file)][1:]
+
+
 def all_tables(path: str) -> list[tuple[Table, Header, list[Column]]]:
     """Of every extension, each under its name."""
-    with _opened(path) as (raw, file):
-        _, *extensions = hdus = list(_hdus(file))
+    with opened(path) as (raw, file):
+        _, *extensions = hdus = list(_hdus(raw, file))
         _, start, size = hdus[-1]
         if not _holds(raw, file, start + size) or (file is raw and os.path.getsize(path) % BLOCK):
             raise EOFError
+        if file.tell() > start + size + -size % BLOCK:
+            raise ValueError(f"after HDU {len(extensions)} come zeros or other bytes that are no header")
         return [
             _table(path, str(header.get("EXTNAME", number)).strip(), header, start, file is not raw)
             for number, (header, start, _) in enumerate(extensions, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from madam.config.text import reason
 from madam.errors import InputError
-from madam.formats.fits.headers import DTYPES, Column, Table
+from madam.formats.fits.headers import DTYPES, Column, Table, most_unpacked
 from madam.formats.open_files import OpenFiles, Recent
 from madam.kernels.compiled import inline, kernel
 
@@ -61,8 +61,10 @@ class _GzipCursor:
 
     def verify_rest(self, descriptor: int) -> None:
         """Only the checksum at the end shows that what was read is right."""
+        limit = self._position + most_unpacked(os.fstat(descriptor).st_size)
         while self._inflate(descriptor, PIECE):
-            pass
+            if self._position > limit:
+                raise OverflowError
         self._restart()
 
 
@@ -152,6 +154,8 @@ class TableReader(threading.local):
             return np.frombuffer(bytearray(data), np.uint8)
         except (EOFError, zlib.error):
             raise InputError(f"{table.path} is truncated or damaged. Copy or make it again.") from None
+        except OverflowError:
+            raise InputError(f"{table.path} unpacks to more than its limit. Check the file, or gunzip it.") from None
         except OSError as error:
             raise InputError(
                 f"Cannot read {table.path}: {reason(error)}. Every rank must be able to read it."
@@ -160,6 +164,12 @@ class TableReader(threading.local):
     def read(self, table: Table, columns: Sequence[Column], start: int, stop: int) -> list[np.ndarray]:
         """Values start..stop of columns with equal repeat counts, flattened and scaled, as float64."""
         return self.read_with_flags(table, columns, (), start, stop)[0]
+
+    def read_texts(self, table: Table, column: Column) -> list[str]:
+        """All of a column of characters, in a table that is small."""
+        rows = self._bytes(table, 0, table.end - table.start, -1, True).reshape(table.rows, table.row_bytes)
+        cells = rows[:, column.offset : column.offset + column.repeat]
+        return [each.tobytes().partition(b"\0")[0].decode("latin-1").strip() for each in cells]
 
     def read_with_flags(
         self, table: Table, numbers: Sequence[Column], flags: Sequence[Column], start: int, stop: int

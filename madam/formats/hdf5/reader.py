@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from madam.formats.hdf5.files import Field, library, open_file, reading
+from madam.formats.hdf5.files import Field, library, open_file, reading, whole
+from madam.formats.hdf5.integrity import is_sound_flac
 from madam.formats.open_files import OpenFiles, Recent
 
 OPEN_ARRAYS = 12  # per thread, of those that need h5py
@@ -20,9 +21,10 @@ class _FlacStreams:
     def __init__(self, group: Any, field: Field) -> None:
         self._field, self._bytes = field, group["compressed"]
         self._offset = None if self._bytes.chunks else self._bytes.id.get_offset()
-        self._starts, self._sizes = group["stream_starts"][()], group["stream_bytes"][()]
-        self._scaling = {name: group[name][()] for name in ("stream_offsets", "stream_gains") if name in group}
+        self._starts, self._sizes = whole(group["stream_starts"]), whole(group["stream_bytes"])
+        self._scaling = {name: whole(group[name]) for name in ("stream_offsets", "stream_gains") if name in group}
         self._wide = int(group.attrs.get("flac_channels", 1)) == 2
+        self._verified: set[int] = set()
 
     def __getitem__(self, key: tuple[int, slice]) -> np.ndarray:
         row, samples = key
@@ -33,6 +35,9 @@ class _FlacStreams:
             stream = self._bytes[start : start + size]
         else:  # mapped, since the decoder seeks, and needs only a part
             stream = np.memmap(self._field.path, np.uint8, "c", self._offset + start, size)
+        if row not in self._verified and not is_sound_flac(stream):
+            raise EOFError
+        self._verified.add(row)
         decode = functools.partial(
             library("flacarray.decompress").array_decompress_slice,
             stream,

@@ -11,10 +11,9 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from madam.errors import InputError
 from madam.formats.hdf5.files import Field, find_field, open_file, reading, text_of, whole
+from madam.formats.hdf5.integrity import require_no_zero_fill
 from madam.formats.litebird.dates import seconds_of_mjd
 from madam.formats.shares import Copies, stamp
 
@@ -169,11 +168,11 @@ def _records(listed: str, indices: str) -> tuple[Record, ...]:
 def _flag_runs(file: Any, name: str, samples: int) -> Field | None:
     if name not in file:
         return None
-    field, lengths = find_field(file, name, (2, None), "iubf"), whole(file[name])[0].astype(np.int64)
+    field, lengths = find_field(file, name, (2, None), "iubf"), whole(file[name])[0].astype(float)
     if lengths.sum() != samples or lengths.min(initial=0) < 0:
         key = "common_flag_mask" if name == "global_flags" else "flag_mask"
         raise InputError(
-            f"{field.path}: the runs of {name} add up to {lengths.sum()} samples, not {samples}. litebird_sim cuts "
+            f"{field.path}: the runs of {name} add up to {lengths.sum():.0f} samples, not {samples}. litebird_sim cuts "
             f"each run to what the flags' type can hold: write them as uint32. dataset.{key} = 0 ignores them."
         )
     return field
@@ -221,7 +220,7 @@ def read_header(path: str, request: Request) -> Header:
         if boresight and not boresight.fault:
             ends = boresight.rows, boresight.rate, boresight.first, file[BORESIGHT][-1].tolist()
         flags = [_or_fault(_flag_runs, file, f"flags_{k:04d}", samples) if request.flags else None for k in places]
-        return Header(
+        header = Header(
             path,
             stamp(path),
             samples,
@@ -242,6 +241,10 @@ def read_header(path: str, request: Request) -> Header:
             local_index=int(file.attrs.get("local_index", 0)),
             telescope=hashlib.sha256(ascii((ends, plate)).encode()).digest(),
         )
+        angles = header.angles if isinstance(header.angles, Field) else None
+        is_turning = plate and plate[1]
+        require_no_zero_fill(file, components.values(), [angles, header.plate_angles if is_turning else None])
+        return header
 
 
 def compact(header: Header, copies: Copies) -> Header:

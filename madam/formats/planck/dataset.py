@@ -1,7 +1,7 @@
 """Planck's days as a dataset."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -9,16 +9,17 @@ from madam.config import values
 from madam.config.keys import Settings
 from madam.config.sections import Section
 from madam.errors import InputError, Problems
-from madam.formats import overrides
+from madam.formats import overrides, units
 from madam.formats.agreement import common_rate
 from madam.formats.fits.tables import TableReader
 from madam.formats.noise_models import NoiseModels, StatedNoise
 from madam.formats.overrides import Overrides, Stated, flag_mask
 from madam.formats.patterns import Finder
-from madam.formats.planck.days import Day, compact, pair_files, read_day
+from madam.formats.planck.days import Day, Request, absent_detectors, compact, pair_files, read_day
 from madam.formats.planck.polariser import psi_includes_polariser
 from madam.formats.planck.rimo import Entry, plain_name, read_rimo
 from madam.formats.shares import read_in_shares, summary_of_files
+from madam.formats.signal_units import SignalUnits, Stored, reconcile
 from madam.formats.tables.columns import unseen_to_nan
 from madam.parallel.team import Team
 from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Detector, Flags, Observation, Signal
@@ -31,9 +32,18 @@ HFI_INVALID = 1  # other bits mark good samples, of the Galaxy and of sources
 LEAST_POLARISED = 0.2  # HFI's spider-web bolometers are less efficient than this, and alone give a map of I
 
 
+def _unit(stated: str) -> str:
+    return stated if units.is_stated(stated) else "K_CMB"
+
+
 class PlanckDataset(Dataset):
-    def __init__(self, description: Description, days: Sequence[Day], masks: tuple[int, int]) -> None:
-        self.description, self._days, self._reader = description, days, TableReader()
+    def __init__(
+        self, description: Description, days: Sequence[Day], masks: tuple[int, int], scales: SignalUnits
+    ) -> None:
+        self.description = description
+        self._days = days
+        self._units = scales
+        self._reader = TableReader()
         self._common_mask, self._mask = masks
 
     def _name(self, observation: int, detector: int) -> str:
@@ -43,7 +53,7 @@ class PlanckDataset(Dataset):
         own = self._days[observation].signals[self._name(observation, detector)]
         (signal,), (flags,) = self._reader.read_with_flags(own.table, own.values, own.flags, start, stop)
         unseen_to_nan(signal)
-        return Signal(signal, [Flags(flags, self._mask)])
+        return Signal(self._units.converted(signal, COMPONENT, _unit(own.values[0].unit)), [Flags(flags, self._mask)])
 
     def pointing(self, observation: int, detector: int, start: int, stop: int) -> Angles:
         own = self._days[observation].pointings[self._name(observation, detector)]
@@ -86,10 +96,11 @@ def _open_files(team: Team, section: Section, settings: Settings) -> tuple[list[
         found = finder.matches(pattern)
         if len(found) != 1:
             raise InputError(f"{section.where('rimo')}: {len(found)} files match {pattern!r}. Name one RIMO.")
-        return pairs, found[0], read_rimo(found[0])
+        return pairs, found[0], read_rimo(found[0], settings.verify_checksums)
 
     pairs, path, rimo = team.on_root(find)
-    days = read_in_shares(team, pairs, lambda each: read_day(each, columns, angles, bool(settings.unit_tod)), compact)
+    request = Request(columns, angles, set(map(plain_name, settings.detector)), settings.verify_checksums)
+    days = read_in_shares(team, pairs, lambda each: read_day(each, request), compact)
     return days, path, rimo
 
 
@@ -104,7 +115,8 @@ def _spellings(days: Sequence[Day], path: str, rimo: Mapping[str, Entry], settin
             f"{path} has no detector {found[name].hdu}, which {found[name].path} holds. "
             "Use that instrument's RIMO, or pick the others with detector."
         )
-    return {name: own.get(name, rimo[name].name) for name in found if name in rimo}
+    held = dict.fromkeys(name for day in days for name in day.held)
+    return {name: own.get(name, rimo[name].name) for name in held if name in rimo}
 
 
 def _adds_polariser(
@@ -131,18 +143,48 @@ def _adds_polariser(
     return not included, [f"PSI {verdict}: {evidence}."], []
 
 
-def _stated(entry: Entry, name: str, path: str, fsample: float) -> Stated:
-    if not math.isfinite(entry.polariser + entry.efficiency):
-        raise InputError(f"{path}: the angles or EPSILON of {entry.name} are not valid. Use another release.")
-    sigma = entry.net and entry.net * math.sqrt(fsample)
+def _signal_units(days: Sequence[Day], names: Collection[str], settings: Settings) -> SignalUnits:
+    found: dict[Stored, str] = {}
+    for day in days:
+        for each in (each for name, each in day.signals.items() if name in names):
+            found.setdefault((COMPONENT, _unit(each.values[0].unit)), str(each.table))
+    return reconcile(found, {COMPONENT: 1.0}, settings)
+
+
+def _stated(entry: Entry, name: str, path: str, sigma_per_net: float) -> Stated:
+    sigma = entry.net and entry.net * sigma_per_net
     slope = entry.alpha and -abs(entry.alpha)  # releases differ in its sign
     return Stated(StatedNoise(name, path, sigma, slope, entry.fknee, entry.fmin), entry.efficiency)
+
+
+def _detector(entry: Entry, stated: Stated, adds_polariser: bool, models: NoiseModels, polarised: bool) -> Detector:
+    angle = stated.psi_offset + (entry.polariser if adds_polariser else 0.0)
+    if polarised and not math.isfinite(angle + stated.efficiency):
+        raise InputError(
+            f"{stated.noise.where}: the angles or EPSILON of {entry.name} are not valid.{entry.odd_units} "
+            "Use another release."
+        )
+    try:
+        noise = models.of(stated.noise)
+    except InputError as error:
+        raise InputError(f"{error}{entry.odd_units}") from None
+    return Detector(stated.noise.name, (noise,), angle, stated.efficiency if math.isfinite(stated.efficiency) else 0.0)
+
+
+def _sampling_rate(entries: Mapping[str, Entry], path: str, section: Section) -> float:
+    rates = {f"{path}: {name}": each.fsample for name, each in entries.items() if each.fsample is not None}
+    if rates and all(0 < each < math.inf for each in rates.values()):
+        return common_rate(rates)
+    if section.raw("fsample", None) is None:
+        raise InputError(f"{path} has no valid F_SAMP in Hz. Set dataset.fsample.")
+    return section.get("fsample", values.frequency)
 
 
 def open_dataset(team: Team, settings: Settings) -> PlanckDataset:
     section, problems = Section(settings.dataset, "dataset", KEYS), Problems()
     given = Overrides(section, settings)
     days, path, rimo = _open_files(team, section, settings)
+    absences = absent_detectors(days, set(map(plain_name, settings.detector)))
     spellings = _spellings(days, path, rimo, settings)
     given.require_known(list(spellings.values()), problems)
     names = chosen_detectors(settings, list(spellings.values()), "the files", problems)
@@ -152,18 +194,28 @@ def open_dataset(team: Team, settings: Settings) -> PlanckDataset:
     problems.raise_any()
 
     entries = {name: rimo[plain_name(name)] for name in names}
-    rates = {f"{path}: {name}": each.fsample for name, each in entries.items() if each.fsample is not None}
-    fsample = given.fsample(common_rate(rates) if rates else section.get("fsample", values.frequency))
-    stated = {name: given.applied(_stated(each, name, path, fsample)) for name, each in entries.items()}
-    polarised = not settings.temperature_only and any(each.efficiency > LEAST_POLARISED for each in stated.values())
+    fsample = given.fsample(_sampling_rate(entries, path, section))
+    scales = _signal_units(days, set(map(plain_name, names)), settings)
+    noise_factor, unit_warnings = scales.noise_factor("K"), list(scales.warnings)
+    if not noise_factor and any(map(given.needs_stored_sigma, names)):
+        if not settings.unit_tod:
+            raise InputError(
+                f"{days[0].path}: the signal is in {scales.unit!r}, and the RIMO's noise in K_CMB. "
+                "Give each detector's sigma in that unit, or set estimate_noise = T."
+            )
+        unit_warnings.append(scales.unscaled_noise("K_CMB"))
+    sigma_per_net = (noise_factor or 1.0) * math.sqrt(fsample)
+    stated = {name: given.applied(_stated(each, name, path, sigma_per_net)) for name, each in entries.items()}
+    polarised = not settings.temperature_only and not all(
+        each.efficiency <= LEAST_POLARISED for each in stated.values()
+    )
     includes = section.get("psi_includes_pol", values.logical, None)
     adds, notes, warnings = team.on_root(lambda: _adds_polariser(days, rimo, includes, polarised))
     with team.together():
         models, detectors = NoiseModels(names, fsample, settings), {}
     for name, each in stated.items():
         with problems.collect():
-            angle = each.psi_offset + adds * entries[name].polariser
-            detectors[plain_name(name)] = Detector(name, (models.of(each.noise),), angle, each.efficiency)
+            detectors[plain_name(name)] = _detector(entries[name], each, adds, models, polarised)
     problems.raise_any()
 
     planes = {
@@ -174,7 +226,6 @@ def open_dataset(team: Team, settings: Settings) -> PlanckDataset:
     if len(frames) > 1 and not given.frame(""):
         numbers = " and ".join(str(day.number) for day in frames.values())
         raise InputError(f"The pointing files of days {numbers} name different coordinates. Set dataset.frame.")
-    unit = next(each.values[0].unit for day in days for each in day.signals.values())
     description = Description(
         fsample,
         [Observation(day.samples, planes[frozenset(day.signals)], day.start_time, (), day.path) for day in days],
@@ -182,16 +233,16 @@ def open_dataset(team: Team, settings: Settings) -> PlanckDataset:
         3 if polarised else 1,
         frame=given.frame(next(iter(frames))),
         iau_angles=given.iau,
-        unit=unit or "K_CMB",
+        unit=scales.unit,
         files=frozenset([path, *(each.table.path for day in days for each in (day.clock, *day.pointings.values()))]),
         summary=summary_of_files("planck", (each for day in days for each in day.stamps), [COMPONENT])
         | ({"psi_includes_pol": not adds} if polarised else {}),
-        notes=notes,
-        warnings=warnings,
+        notes=[*notes, *scales.notes],
+        warnings=[*warnings, *absences, *unit_warnings],
     )
     is_hfi = any("-" in name for name in detectors)
     masks = (
         section.get("common_flag_mask", flag_mask, UNSTABLE),
         section.get("flag_mask", flag_mask, HFI_INVALID if is_hfi else ANY_BIT),
     )
-    return PlanckDataset(description, days, masks)
+    return PlanckDataset(description, days, masks, scales)

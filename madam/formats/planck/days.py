@@ -2,14 +2,15 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from madam.config.text import nearest
 from madam.errors import InputError, Problems
-from madam.formats import units
+from madam.formats import units, zero_fill
 from madam.formats.fits.angles import in_radians
 from madam.formats.fits.headers import Column, Header, Table, all_tables, frame_in
+from madam.formats.fits.integrity import ends_in_zeros, verify_checksums, zero_filled_from
 from madam.formats.fits.tables import TableReader
 from madam.formats.planck.rimo import plain_name
 from madam.formats.shares import Copies, stamp
@@ -26,11 +27,24 @@ class Columns:
 
 
 @dataclass(frozen=True)
+class Request:
+    columns: Sequence[str]  # of the signal and its flags
+    angles: Sequence[str]
+    detectors: Collection[str]  # by `plain_name`; none means all
+    checksums: bool
+
+    def wants(self, name: str) -> bool:
+        return not self.detectors or name in self.detectors
+
+
+@dataclass(frozen=True)
 class Day:
     number: int
     clock: Columns  # in seconds
     signals: dict[str, Columns]  # by `plain_name`
     pointings: dict[str, Columns]
+    held: tuple[str, ...]  # all of the signal file's detectors, with those that are unusable and not wanted
+    pointed: tuple[str, ...]  # the same of the pointing file
     frame: str
     start_time: float
     stamps: tuple[tuple[str, int, int], ...]
@@ -92,16 +106,11 @@ def _clock(path: str, tables: _Tables) -> Columns:
     return Columns(table, (time,), (_column(table, columns, "FLAG", "BIJK", remedy),))
 
 
-def _signal(table: Table, columns: list[Column], names: Sequence[str], any_unit: bool) -> Columns:
+def _signal(table: Table, columns: list[Column], names: Sequence[str]) -> Columns:
     if names[0].upper() != "RAW" and any(each.name.upper() == "RAW" for each in columns):
         raise InputError(f"{table} holds RAW, uncalibrated samples. Give the SCI files.")
     remedy = "dataset.columns names the signal's and the flags'."
     signal = _column(table, columns, names[0], "ED", remedy)
-    if signal.unit and units.factor(signal.unit, "K") != 1 and not any_unit:
-        raise InputError(
-            f"{table}: {signal.name} is in {signal.unit!r}, and the RIMO's noise in K_CMB. "
-            "Set unit_tod, and give each detector's sigma in that unit."
-        )
     return Columns(table, (signal,), (_column(table, columns, names[1], "BIJK", remedy),))
 
 
@@ -114,28 +123,73 @@ def _first_time(clock: Columns, reader: TableReader) -> float:
     return float(reader.read(clock.table, clock.values, 0, 1)[0][0]) if clock.table.rows else 0.0
 
 
-def read_day(files: tuple[int, str, str], columns: Sequence[str], angles: Sequence[str], any_unit: bool) -> Day:
+def _require_whole(tables: _Tables, request: Request) -> None:
+    """`tables` are one file's. Its last can end in zeros by design only if the one before does."""
+    for name, (table, header, _) in tables.items():
+        if request.checksums and (request.wants(name) or name == CLOCK.lower()):
+            verify_checksums(table, header)
+    if len(tables) > 1 and request.wants(list(tables)[-1]):
+        *_, (before, _, _), (last, _, _) = tables.values()
+        if (zeros := zero_filled_from(last)) is not None and not ends_in_zeros(before):
+            raise zero_fill.refusal(last.path, zeros)
+
+
+def _require_rows(each: Columns, clock: Columns) -> Columns:
+    if each.table.rows != clock.table.rows:
+        raise InputError(
+            f"{each.table} has {each.table.rows} rows, and {clock.table} has {clock.table.rows}. "
+            "Use signal and pointing of the same frequency and day."
+        )
+    return each
+
+
+def read_day(files: tuple[int, str, str], request: Request) -> Day:
     number, signal_path, pointing_path = files
     own, theirs = ({plain_name(each[0].hdu): each for each in all_tables(path)} for path in files[1:])
-    clock, their_clock, reader = _clock(signal_path, own), _clock(pointing_path, theirs), TableReader()
-    signals = {name: _signal(table, every, columns, any_unit) for name, (table, _, every) in own.items()}
-    for name in signals.keys() - theirs.keys():
-        raise InputError(f"{pointing_path} has no HDU {signals[name].table.hdu}. Give that frequency's pointing files.")
-    pointings = {name: _pointing(theirs[name][0], theirs[name][2], angles) for name in signals}
-    for each in (their_clock, *signals.values(), *pointings.values()):
-        if each.table.rows != clock.table.rows:
-            raise InputError(
-                f"{each.table} has {each.table.rows} rows, and {clock.table} has {clock.table.rows}. "
-                "Use signal and pointing of the same frequency and day."
-            )
+    for tables in (own, theirs):
+        _require_whole(tables, request)
+    clock, reader = _clock(signal_path, own), TableReader()
+    their_clock = _require_rows(_clock(pointing_path, theirs), clock)
+    signals, pointings = {}, {}
+    for name, (table, _, every) in own.items():
+        try:
+            signal = _require_rows(_signal(table, every, request.columns), clock)
+            if name not in theirs:
+                raise InputError(f"{pointing_path} has no HDU {table.hdu}. Give that frequency's whole pointing files.")
+            pointings[name] = _require_rows(_pointing(theirs[name][0], theirs[name][2], request.angles), clock)
+            signals[name] = signal
+        except InputError:  # another detector serves only to show what PSI includes
+            if request.wants(name):
+                raise
     start, their_start = _first_time(clock, reader), _first_time(their_clock, reader)
     if abs(start - their_start) > 1e-3:
         raise InputError(
             f"{signal_path} starts at {start:.3f} s of OBT, and {pointing_path} at {their_start:.3f}. "
             "Use signal and pointing of the same frequency and day."
         )
-    frame = next((frame_in(*theirs[name][:2]) for name in signals), "")
-    return Day(number, clock, signals, pointings, frame, start, (stamp(signal_path), stamp(pointing_path)))
+    frame = next((frame_in(*theirs[name][:2]) for name in signals if request.wants(name)), "")
+    stamps = stamp(signal_path), stamp(pointing_path)
+    return Day(number, clock, signals, pointings, tuple(own), tuple(theirs), frame, start, stamps)
+
+
+def absent_detectors(days: Sequence[Day], wanted: Collection[str]) -> list[str]:
+    """Warnings of those with pointing and no signal; none `wanted` means all. A file that stops early is refused."""
+    fullest, problems, warnings = max(days, key=lambda each: len(each.held)), Problems(), []
+    for day in days:
+        is_short = day.held == fullest.held[: len(day.held)]
+        absent = [name for name in sorted(day.pointed) if name not in day.held and (not wanted or name in wanted)]
+        if is_short and (lost := [name for name in absent if name in fullest.held]):
+            problems.add(
+                f"{day.path} ends before {', '.join(lost).upper()}, which its pointing file and day {fullest.number} "
+                "have. Copy it again, or leave out that day or those detectors."
+            )
+        elif absent:
+            warnings.append(
+                f"Day {day.number} has pointing but no signal for {', '.join(absent).upper()}. Check that {day.path} "
+                "is whole. Picking the others with detector ends this warning."
+            )
+    problems.raise_any()
+    return warnings[:1]
 
 
 def compact(day: Day, copies: Copies) -> Day:
@@ -145,4 +199,5 @@ def compact(day: Day, copies: Copies) -> Day:
             for name, each in tables.items()
         }
 
-    return replace(day, signals=of(day.signals), pointings=of(day.pointings))
+    held, pointed = copies.one(day.held), copies.one(day.pointed)
+    return replace(day, signals=of(day.signals), pointings=of(day.pointings), held=held, pointed=pointed)

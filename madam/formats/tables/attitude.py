@@ -10,8 +10,9 @@ from madam.errors import InputError
 from madam.formats import units
 from madam.formats.fits.angles import rescaled
 from madam.formats.fits.headers import DTYPES, Column, Table, find_table, frame_in
+from madam.formats.fits.integrity import verify_checksums
 from madam.formats.fits.tables import TableReader
-from madam.formats.tables.listing import Satellite
+from madam.formats.tables.listing import Listing, Satellite
 from madam.timelines.dataset import AttitudeTable
 
 LEVELS_FIRST_ROW = 0.5  # seconds after the first period starts
@@ -76,11 +77,12 @@ def _check_step(table: Table, clock: list[Column], step: float) -> None:
         )
 
 
-def open_attitude(satellite: Satellite, frame: str) -> AttitudeFile:
-    """A `frame` replaces the header's."""
+def open_attitude(satellite: Satellite, listing: Listing) -> AttitudeFile:
     path = Path(satellite.file.path)
     table, header, columns = find_table(path, satellite.file.hdu)
-    frame = frame or frame_in(table, header)
+    if listing.checksums:
+        verify_checksums(table, header)
+    frame = listing.frame or frame_in(table, header)
     by_axis = {each.name.upper().removeprefix("Q").removeprefix("_"): each for each in columns}
     if by_axis.keys() >= set("XYZW"):
         chosen = _numbers(table, [by_axis[axis] for axis in "XYZW"], 4, "QX, QY, QZ, QW")
@@ -101,7 +103,9 @@ def open_attitude(satellite: Satellite, frame: str) -> AttitudeFile:
     )
     if not periods.size or not np.all(np.diff(periods.ravel()) > -1e-6):
         raise InputError(f"{table}: the LevelS pointing periods must be in time order and not overlap. Check the file.")
-    axes, _, columns = find_table(path, "2")
+    axes, header, columns = find_table(path, "2")
+    if listing.checksums:
+        verify_checksums(axes, header)
     return AttitudeFile(
         axes, _numbers(axes, columns, 6, "theta and phi of the x, y and z axes"), frame, 1.0, LEVELS_FIRST_ROW, periods
     )

@@ -11,6 +11,7 @@ from madam.errors import InputError
 from madam.formats import units
 from madam.formats.fits.angles import in_radians, rescaled
 from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table, frame_in
+from madam.formats.fits.integrity import remark_on_zeros, verify_checksums
 from madam.formats.fits.tables import TableReader
 from madam.formats.tables import choice
 from madam.formats.tables.listing import Common, FileName, Listing
@@ -110,9 +111,16 @@ def _other_equinox(header: Header, columns: list[Column]) -> str:
     return "" if "2000" in equinox else f"takes coordinates of the equinox {equinox} as J2000. Precess them first."
 
 
+def _find(name: FileName, listing: Listing) -> tuple[Table, Header, list[Column]]:
+    table, header, every = find_table(Path(name.path), name.hdu)
+    if listing.checksums:
+        verify_checksums(table, header)
+    return table, header, every
+
+
 def open_table(name: FileName, angles: int, listing: Listing) -> FileTable:
     """A pointing file with that many angles, or with none, a TOD file."""
-    table, header, every = find_table(Path(name.path), name.hdu)
+    table, header, every = _find(name, listing)
     flags, good = choice.flag_columns(table, every, name)
     taken = {each.upper() for each in (*name.flag_columns, *name.good_columns)}
     taken |= listing.common.names if listing.common else set()
@@ -125,7 +133,9 @@ def open_table(name: FileName, angles: int, listing: Listing) -> FileTable:
     else:
         columns = [choice.signal_column(table, offered, name)]
     flags = [each for each in flags if each not in columns]
-    remark = remark or choice.remark(columns + flags + good, every, header, name, listing.common)
+    remark = (
+        remark_on_zeros(table) or remark or choice.remark(columns + flags + good, every, header, name, listing.common)
+    )
     return _checked(name, table, header, _Chosen(columns, flags, good), frame, remark)
 
 
@@ -139,9 +149,9 @@ def _in_seconds(table: Table, time: Column, unit: str) -> Column:
     return rescaled(time, scale)
 
 
-def open_common(name: FileName, common: Common, default_unit: str, polarised: bool) -> FileTable:
+def open_common(name: FileName, common: Common, listing: Listing, polarised: bool) -> FileTable:
     """Its columns are the time in seconds and then the plate's angle in radians, or either, or none."""
-    table, header, every = find_table(Path(name.path), name.hdu)
+    table, header, every = _find(name, listing)
     flags, good = choice.flag_columns(table, every, name)
     columns = []
     if common.time_column:
@@ -149,9 +159,9 @@ def open_common(name: FileName, common: Common, default_unit: str, polarised: bo
         columns.append(_in_seconds(table, time, common.time_unit))
     if common.plate_column:
         plate = [choice.named(table, every, common.plate_column)]
-        columns += in_radians(table, plate, default_unit) if polarised else plate
+        columns += in_radians(table, plate, listing.angle_unit) if polarised else plate
     if not columns + flags + good:
         raise InputError(
             f"dataset.common reads nothing of {table}. Name a flag_column, good_column, time_column or plate_column."
         )
-    return _checked(name, table, header, _Chosen(columns, flags, good), "", "")
+    return _checked(name, table, header, _Chosen(columns, flags, good), "", remark_on_zeros(table) if columns else "")

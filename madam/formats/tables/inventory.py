@@ -74,6 +74,7 @@ def _request(settings: Settings) -> Request:
         if settings.simulation
         else read_dataset(settings.dataset or {})
     )
+    listing.checksums = settings.verify_checksums
     problems, origin, satellite = Problems(), listing.origin, listing.satellite
     by_name = {info.name: info for info in listing.detectors}
     infos = [by_name[name] for name in chosen_detectors(settings, list(by_name), origin, problems)]
@@ -91,7 +92,7 @@ def _request(settings: Settings) -> Request:
         timelines[COMMON] = listing.common.files
     attitude = None
     with problems.collect():
-        attitude = open_attitude(satellite, listing.frame) if satellite else None
+        attitude = open_attitude(satellite, listing) if satellite else None
     nnz = 3 if any(info.polarised for info in infos) and not settings.temperature_only else 1
     stated = [StatedNoise(each.name, each.where, each.sigma, each.slope, each.fknee, each.fmin) for each in infos]
     noise = noise_models(stated, listing.fsample, settings, problems)
@@ -120,7 +121,7 @@ def _open_own(
 
     def open_one(name: FileName, key: Key) -> FileTable:
         if listing.common and key == COMMON:
-            return open_common(name, listing.common, listing.angle_unit, request.nnz == 3)
+            return open_common(name, listing.common, listing, request.nnz == 3)
         return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, listing)
 
     own, found, copies = Problems(), list[FileTable | None](), Copies()

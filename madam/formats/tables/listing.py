@@ -82,3 +82,4 @@ class Listing:
     common: Common | None = None
     frame: str = ""  # instead of the headers'
     iau_angles: bool = False
+    checksums: bool = True  # whether to verify them

@@ -8,6 +8,7 @@ import numpy as np
 
 from madam.errors import InputError
 from madam.formats.hdf5.files import Field, find_field, member, open_file, reading, text_of, whole
+from madam.formats.hdf5.integrity import require_no_zero_fill
 from madam.formats.hdf5.reader import FieldReader
 from madam.formats.shares import Copies, stamp
 from madam.formats.toast.demodulation import HORIZON, stream_of
@@ -114,6 +115,7 @@ def read_header(path: str, request: Request) -> Header:
             _optional(file, "shared", request.stokes_boresight, HORIZON) if streams & {"Q", "U"} else None
         )
         plate = _optional(file, "shared", request.plate, "hwp_angle") if None in streams else None
+        require_no_zero_fill(file, components.values(), [times, boresight])
         return Header(
             path,
             stamp(path),
