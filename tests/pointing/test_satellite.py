@@ -30,7 +30,7 @@ def angles_of(frames):
     return theta, phi, np.arctan2(np.sum(along * east, 1), np.sum(along * np.cross(east, sight), 1))
 
 
-@given(st.integers(0, 2**32), st.floats(0.3, 90), st.floats(1e-4, 1.0))
+@given(st.integers(0, 2**32 - 1), st.floats(0.3, 90), st.floats(1e-4, 1.0))
 def test_interpolated_pointing(seed, fsample, turn):
     random = np.random.default_rng(seed)
     steps = [Rotation.random(random_state=seed)]
