@@ -53,7 +53,7 @@ class Pipeline:
         """With the estimated noise in place of the stated one, and with draws of it."""
         layout = self._checked.plan.layout
         if self._noise.noise:
-            timelines = estimation.with_estimates(timelines, self._noise.noise, layout.origin)
+            timelines = estimation.with_estimates(timelines, self._noise, layout.origin)
         if self._settings.draws:
             timelines = replace(timelines, draws=NoiseDraws(timelines, layout, self._settings.noise_seed).draw)
         return timelines

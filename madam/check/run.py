@@ -18,8 +18,10 @@ from madam.formats.spectrum_file import is_held_high
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
-from madam.products import baseline_file, noise_file, tod_files
+from madam.products import baseline_file, tod_files
+from madam.products.noise_subject import Subject, fitted_to
 from madam.products.outputs import Outputs
+from madam.products.provenance import unit_of
 from madam.products.timeline_outputs import tod_inputs
 from madam.timelines.mask import SkyMask
 from madam.timelines.plan import CHUNK_SAMPLES, Plan, baseline_length, make_plan, second_length, used_periods
@@ -112,7 +114,10 @@ def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: S
             mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn, settings.verify_checksums)
     with problems.collect():
         if settings.file_noise_apply:
-            noise_file.read_estimates(settings.file_noise_apply, plan.layout.all_names, timelines.fsample)
+            fitted_to(
+                Subject(plan.layout.all_names, timelines.fsample, unit_of(timelines, settings)),
+                settings.file_noise_apply,
+            )
     problems.raise_any()
     return mask
 

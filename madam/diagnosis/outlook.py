@@ -15,7 +15,7 @@ from madam.timelines.timelines import Timelines
 
 NOTICEABLE_LOSS = 0.01
 COARSE, COARSE_LOSS = 8, 0.2  # up to this nside no sky but the dipole is smooth, so only a large loss is news
-NOTICEABLY_NOISIER = 1.3
+NOTICEABLY_NOISIER = 1.4
 
 
 @dataclass(frozen=True)

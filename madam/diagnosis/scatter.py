@@ -13,7 +13,7 @@ MEDIAN_DEVIATION = 0.6745  # of a Gaussian of variance 1
 def scatter(timelines: Timelines, row: int, start: int, stop: int, nside: int) -> float:
     """Sigma from second differences, without outliers. NaN if nearly all is flagged."""
     signal = timelines.signal(row, start, stop)
-    good = np.isfinite(signal) & (timelines.pointing(row, start, stop, nside).pixels >= 0)
+    good = timelines.usable(row, start, stop, nside)
     if np.count_nonzero(good) < LEAST_SAMPLES:
         return math.nan
     bends = np.abs(np.diff(signal[good], 2))

@@ -11,13 +11,19 @@ from madam.config.keys import Settings
 from madam.destripe.samples import Chunk
 from madam.kernels import buffers
 from madam.noise import octaves
-from madam.noise.octaves import COUNT, LEVELS, MOMENTS, POWER, TIME, WEIGHT
+from madam.noise.octaves import COUNT, LEVELS, MOMENTS, POWER, ROWS, TIME, WEIGHT
 from madam.parallel.funnel import funnel
 from madam.parallel.team import Team
 from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
 
 SHARED_BLOCKS = 1024  # of a row: from the level with so few, all ranks' blocks are put together
+SLOWEST_CYCLES = 64  # in the longest span: noise this slow should be measured
+
+
+def fitting_rank(name: str, team: Team) -> int:
+    """The one that fits this detector."""
+    return zlib.crc32(name.encode(errors="surrogatepass")) % team.size
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,7 @@ class Bends:
     moments: dict[str, dict[int, np.ndarray]]  # (LEVELS, MOMENTS), by name and first sample of the group of periods
     by_period: dict[str, np.ndarray]  # (periods, 2, 2): WEIGHT and POWER, of samples and of baselines
     baseline_level: int
+    slowest_expected: float  # cycles per sample
 
     def total(self, name: str) -> np.ndarray:
         return sum(self.moments[name].values(), np.zeros((LEVELS, MOMENTS)))
@@ -90,7 +97,7 @@ class BendSums:
         workers = range(team.workers.count)
         self._moments = [buffers.zeros((layout.rows, len(self._epochs), LEVELS, MOMENTS)) for _ in workers]
         self._by_period = [np.zeros((layout.rows, periods.size - 1, 2, 2)) for _ in workers]
-        self.baselines = buffers.zeros((layout.rows, 4, layout.count))  # as blocks
+        self.baselines = buffers.zeros((layout.rows, ROWS, layout.count))  # as blocks
 
     def add_samples(self, worker: int, chunk: Chunk, row: int, blocks: np.ndarray) -> None:
         """`blocks` are of one sample, with a whole baseline's length for each baseline. They are used up."""
@@ -103,7 +110,8 @@ class BendSums:
         means[TIME] += means[COUNT] * (layout.origin + chunk.start)
         self.baselines[row, :, chunk.first - layout.first : chunk.last - layout.first] = means
         np.add.at(self._moments[worker][row, :, :top], self._epoch_of_period[periods], own)
-        self._by_period[worker][row, periods, 0] += own[:, 0, [WEIGHT, POWER]]
+        if top:
+            self._by_period[worker][row, periods, 0] += own[:, 0, [WEIGHT, POWER]]
 
     def _add_baselines(self, moments: np.ndarray, by_period: np.ndarray) -> None:
         """Collective. Each rank goes up the levels alone, until few blocks are left."""
@@ -111,13 +119,13 @@ class BendSums:
         own, whole = (layout.offset, layout.offset + layout.count), int(layout.bounds[-1])
         up = max((whole - 1) // SHARED_BLOCKS, 0).bit_length()
         shared, runs = (
-            np.zeros((layout.rows, 4, (whole >> up) + 1)),
+            np.zeros((layout.rows, ROWS, (whole >> up) + 1)),
             _runs(self._spans.edges, *own, self._epoch_of_span),
         )
         for row, blocks in enumerate(self.baselines if layout.count else ()):
             of_periods = np.zeros((periods.size - 1, top + 1, MOMENTS))
             octaves.add_levels(blocks.copy(), own[0], _runs(periods, *own), top, top + 1, of_periods)
-            by_period[row, :, 1] = of_periods[:, top, [WEIGHT, POWER]]
+            by_period[row, :, min(top, 1) :] = of_periods[:, top, None][..., [WEIGHT, POWER]]
             count = octaves.add_levels(blocks, own[0], runs, top, top + up, moments[row])
             shared[row, :, own[0] >> up :][:, :count] = blocks[:, :count]
         shared, runs = layout.team.sum(shared), _runs(self._spans.edges, 0, whole, self._epoch_of_span)
@@ -133,9 +141,8 @@ class BendSums:
             inside = np.flatnonzero(self._epoch_of_period == epoch)
             for row, name in self._layout.parts[part].names.items():
                 if moments[row, epoch].any():
-                    owner = zlib.crc32(name.encode(errors="surrogatepass")) % team.size
                     sums = moments[row, epoch], self._spans.first_period + inside, by_period[row, inside]
-                    yield owner, ((name, start, team.rank, epoch), *sums)
+                    yield fitting_rank(name, team), ((name, start, team.rank, epoch), *sums)
 
     def finish(self) -> Bends:
         """Collective."""
@@ -144,7 +151,10 @@ class BendSums:
         arrived, count = list[tuple](), self._team.max(self._spans.first_period + self._epoch_of_period.size)
         funnel(self._team, self._parcels(moments, by_period), arrived.append)
         arrived.sort(key=lambda each: each[0])  # so that the sums do not depend on timing
-        bends = Bends(defaultdict(dict), defaultdict(lambda: np.zeros((count, 2, 2))), self._top)
+        longest = self._team.max(int(np.diff(self._spans.edges).max(initial=1))) * self._length
+        bends = Bends(
+            defaultdict(dict), defaultdict(lambda: np.zeros((count, 2, 2))), self._top, SLOWEST_CYCLES / longest
+        )
         for (name, start, _, _), of_epoch, periods, of_periods in arrived:
             bends.moments[name][start] = bends.moments[name].get(start, 0) + of_epoch
             bends.by_period[name][periods] += of_periods

@@ -2,9 +2,10 @@
 
 import itertools
 import math
+import statistics
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,23 +13,27 @@ from madam.check.memory import MemoryModel
 from madam.config.keys import Settings
 from madam.destripe import pixel_matrices
 from madam.destripe.baselines import Basis
+from madam.destripe.pixel_matrices import Inverses
 from madam.diagnosis.scatter import scatter
 from madam.errors import InputError
 from madam.estimate.bends import Bends, BendSums
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.noise import fitting
-from madam.noise.octaves import COUNT, FULL_BEND, POWER, SQUARED_WEIGHT, TIME, VALUE, WEIGHT, WHITE
+from madam.noise.fitting import NoiseEstimate
+from madam.noise.lines import Line, Stretch, without_lines
+from madam.noise.octaves import COUNT, FULL_BEND, POWER, RAW_POWER, SKY, SQUARED_WEIGHT, TIME, VALUE, WEIGHT, WHITE
 from madam.noise.spectra import KneeSpectrum
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
+from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
 from madam.simulate.noise import gaussians
 from madam.solve.baselines import Signal, Solver
 from madam.solve.equation import Equation, SignalSums, build_equation, with_prior_of
 from madam.timelines.dataset import Noise
 from madam.timelines.mask import SkyMask
-from madam.timelines.noise import with_noise
+from madam.timelines.noise import with_noise, with_stuck
 from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
@@ -38,16 +43,51 @@ BASELINE_SECONDS, LEAST_SAMPLES = 2.0, 4  # with 8 s, steep detectors' stripes r
 KNEE, SLOPE = 0.3, -2.0  # the knee is in cycles per baseline
 FIRST_CGLIMIT, CGLIMIT, MOST_STEPS = 1e-4, 1e-8, 200
 WINDOWS, WINDOW_SAMPLES = 12, 1024  # that each detector's rough sigma comes from
+LEAST_SIGMA = 0.5  # of the median: a dead detector must not take all the weight
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What earlier rounds have shown."""
+
+    stuck: dict[str, np.ndarray] = field(default_factory=dict)
+    lines: dict[str, list[Line]] = field(default_factory=dict)
+    blind: frozenset[str] = frozenset()
+    length: int | None = None  # of the baselines, where the usual ones are too long
+    estimates: Mapping[str, NoiseEstimate] = field(default_factory=dict)  # for the prior of those
 
 
 @dataclass(frozen=True)
 class FirstMap:
     timelines: Timelines  # with the rough noise
-    reader: Reader  # its baselines have 2ᵏ samples
+    without_lines: Timelines  # as they were mapped
+    reader: Reader
+    length: int  # of its baselines: 2ᵏ samples
     values: np.ndarray  # (local pixels, 2 nnz): the map, then a draw of its white noise
     excluded: np.ndarray | None  # a byte for each local pixel
-    rough_sigmas: dict[str, float]  # infinite for a detector whose signal never changes
+    rough_sigmas: dict[str, float]  # its weights; infinite for a detector that it leaves out
     converged: bool
+    lost_sky: float
+    samples_per_pixel: float
+
+
+def _without_lines(
+    timelines: Timelines, lines: Mapping[str, Sequence[Line]], mask: SkyMask | None, nside: int
+) -> Timelines:
+    def subtracted(row: int, start: int, signal: np.ndarray) -> np.ndarray:
+        stop = start + signal.size
+        group = next(each for each in timelines.observations.groups if start < each.stop)
+        own = lines.get(group.detectors[row].name) if row in group.detectors else None
+        if not own:
+            return signal
+        good = timelines.usable(row, start, stop, nside)
+        if mask:
+            good[good] = ~mask.covers(timelines.pointing(row, start, stop, nside).pixels[good].astype(np.int64), nside)
+        cuts = np.unique(np.clip(timelines.period_edges, start, stop))[1:-1] - start
+        periods = map(Stretch, np.split(signal, cuts), np.split(good, cuts))
+        return np.concatenate([without_lines(each, own).values for each in periods])
+
+    return replace(timelines, subtracted=subtracted) if lines else timelines
 
 
 def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> dict[str, float]:
@@ -68,7 +108,8 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> d
     sigmas = {name: float(np.median(values)) for name, values in varying.items() if values}
     if not sigmas and any(merged.values()):
         raise InputError("No detector's signal varies, so there is no noise to estimate. Check the components.")
-    typical = float(np.median(list(sigmas.values()) or [1.0]))  # for one that is flagged in every window
+    typical = statistics.median_high(sigmas.values() or [1.0])  # also for one that is flagged in every window
+    sigmas = {name: max(each, LEAST_SIGMA * typical) for name, each in sigmas.items()}
     return {name: sigmas.get(name, math.inf if merged[name] else typical) for name in layout.all_names}
 
 
@@ -81,14 +122,17 @@ def _settings_for(settings: Settings) -> Settings:
     return replace(settings, **destriping | pixels | stopping | once, realisation=(), noise_realisations=0)  # type: ignore[arg-type]
 
 
-def _plan(timelines: Timelines, share: Share, settings: Settings, team: Team, log: Log) -> tuple[Plan, float]:
+def _plan(
+    timelines: Timelines, length: int | None, share: Share, settings: Settings, team: Team, log: Log
+) -> tuple[Plan, float]:
     """Collective: with the shortest baselines that fit, and the bytes of pointing that may be stored."""
     with team.together():
         edges = used_periods(settings, timelines)
     longest = min(1 << (team.max(int(np.diff(edges).max(initial=1))) - 1).bit_length(), LONGEST_CHUNK)
-    length = 2 ** round(math.log2(BASELINE_SECONDS * timelines.fsample))
+    longest = max(longest, LEAST_SAMPLES)
+    length = length or max(2 ** round(math.log2(BASELINE_SECONDS * timelines.fsample)), LEAST_SAMPLES)
     while True:
-        length = max(min(length, longest), LEAST_SAMPLES)
+        length = min(length, longest)
         plan = make_plan(timelines, edges, length, Basis(), settings, team, log)
         try:
             return plan, MemoryModel(timelines, plan, True, team.workers.count, settings).pointing_budget(share, team)
@@ -142,6 +186,7 @@ def _residual_bends(
         weights = plan.weights[row].at(starts)
         variances = np.divide(1, weights, np.zeros(starts.size), where=weights > 0)
         blocks[COUNT], blocks[VALUE] = equation.normals[row, :, 0, 0] * variances, residual[row] * variances
+        blocks[SKY] = (sums[row, :, 0] - residual[row]) * variances
         blocks[TIME] = blocks[COUNT] * (layout.origin + starts)
     return bends.finish()
 
@@ -152,39 +197,15 @@ def _rough_spectra(bends: Bends, sigmas: Mapping[str, float], fsample: float, te
     for name in bends.moments:
         moments = bends.total(name)
         moments[0, [WEIGHT, SQUARED_WEIGHT, POWER, WHITE]] = 1, 1, FULL_BEND * sigmas[name] ** 2, FULL_BEND
+        moments[0, RAW_POWER] = moments[0, POWER]
         moments[0] *= WINDOWS * WINDOW_SAMPLES / 4  # a median is less exact than a mean
         if fit := fitting.fit(moments, fsample):
             found[name] = fit.estimate.spectrum(fsample)
     return {name: spectrum for each in team.gather(found) for name, spectrum in each.items()}
 
 
-def first_map(
-    timelines: Timelines, mask: SkyMask | None, share: Share, settings: Settings, team: Team, log: Log
-) -> FirstMap:
-    """Collective. It solves twice, since a prior far from the truth adds noise to the map's largest scales."""
-    settings, quiet = _settings_for(settings), log.aside("first map")
-    plan, budget = _plan(timelines, share, settings, team, quiet)
-    sigmas, length, fsample = _rough_sigmas(timelines, plan, settings.nside_map, team), plan.length, timelines.fsample
-    assert length
-    spectra = {name: KneeSpectrum(each**2 / fsample, KNEE * fsample / length, SLOPE) for name, each in sigmas.items()}
-
-    def models(name: str) -> list[Noise]:
-        return [Noise(sigmas[name], spectra[name])]
-
-    timelines = with_noise(timelines, models, plan.layout.origin)
-    plan = make_plan(timelines, plan.layout.grid.period_edges, length, Basis(), settings, team, quiet)
-    reader = Reader(timelines, plan, mask, settings, team)
-    equation, sums = build_equation(timelines, reader, settings, team, quiet, with_prior=True, pointing_budget=budget)
-    copied = replace(sums, baselines=buffers.zeros(sums.baselines.shape))
-    copied.baselines[:] = sums.baselines
-    sky, _ = _solve(timelines, equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
-    bends = _residual_bends(timelines, equation, sums.baselines, sky, settings, team)
-    spectra |= _rough_spectra(bends, sigmas, fsample, team)
-    equation = with_prior_of(with_noise(timelines, models, plan.layout.origin), equation, settings, team)
-    sky, converged = _solve(timelines, equation, sums, settings, team, quiet)
-    inverses, excluded, exchange = equation.pixels.inverses, equation.pixels.excluded, equation.exchange
-    del equation, sums
-
+def _with_probe(sky: np.ndarray, inverses: Inverses, exchange: Exchange, reader: Reader) -> np.ndarray:
+    """Collective: (local pixels, 2 nnz), from the owned submaps."""
     nnz, size = reader.nnz, reader.table.pixels_per_submap(reader.nside)
     values = buffers.zeros((reader.table.count, size, 2 * nnz))
     values[exchange.owned, :, :nnz] = sky
@@ -192,4 +213,51 @@ def first_map(
         draws = gaussians(np.uint64(1), submap * size * nnz, (submap + 1) * size * nnz)
         _white_noise(inverses.triangles[k], draws, values[slot, :, nnz:])
     exchange.share(values)
-    return FirstMap(timelines, reader, values.reshape(-1, 2 * nnz), excluded, sigmas, converged)
+    return values.reshape(-1, 2 * nnz)
+
+
+def first_map(
+    timelines: Timelines, lessons: Lessons, mask: SkyMask | None, share: Share, settings: Settings, team: Team, log: Log
+) -> FirstMap:
+    """Collective. Without estimates it solves twice: a prior far from the truth adds noise to the largest scales."""
+    settings, quiet = _settings_for(settings), log.aside("first map")
+    plan, budget = _plan(timelines, lessons.length, share, settings, team, quiet)
+    length, origin, fsample = plan.length, plan.layout.origin, timelines.fsample
+    assert length
+    timelines = _without_lines(with_stuck(timelines, lessons.stuck, origin), lessons.lines, mask, settings.nside_map)
+
+    sigmas = _rough_sigmas(timelines, plan, settings.nside_map, team) | dict.fromkeys(lessons.blind, math.inf)
+    spectra = {name: KneeSpectrum(each**2 / fsample, KNEE * fsample / length, SLOPE) for name, each in sigmas.items()}
+    spectra |= {name: each.spectrum(fsample) for name, each in lessons.estimates.items() if each.sigma < math.inf}
+
+    def models(name: str) -> list[Noise]:
+        return [Noise(sigmas[name], spectra[name])]
+
+    timelines = with_noise(timelines, models, origin)
+    plan = make_plan(timelines, plan.layout.grid.period_edges, length, Basis(), settings, team, quiet)
+    reader = Reader(timelines, plan, mask, settings, team)
+    equation, sums = build_equation(timelines, reader, settings, team, quiet, with_prior=True, pointing_budget=budget)
+    if not lessons.estimates:
+        copied = replace(sums, baselines=buffers.zeros(sums.baselines.shape))
+        copied.baselines[:] = sums.baselines
+        sky, _ = _solve(timelines, equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
+        bends = _residual_bends(timelines, equation, sums.baselines, sky, settings, team)
+        spectra |= _rough_spectra(bends, sigmas, fsample, team)
+        equation = with_prior_of(with_noise(timelines, models, origin), equation, settings, team)
+    sky, converged = _solve(timelines, equation, sums, settings, team, quiet)
+
+    pixels, exchange, outlook = equation.pixels, equation.exchange, equation.outlook
+    del equation, sums
+    speeds = list(itertools.chain(*team.gather([each.samples_per_pixel for each in outlook.tracks])))
+    return FirstMap(
+        replace(timelines, subtracted=None),
+        timelines,
+        reader,
+        length,
+        _with_probe(sky, pixels.inverses, exchange, reader),
+        pixels.excluded,
+        sigmas,
+        converged,
+        outlook.smooth_sky.lost,
+        statistics.median(speeds or [1.0]),
+    )

@@ -1,6 +1,9 @@
-"""One pass over the timelines less the first map, which adds up the bends of noise/octaves.py."""
+"""The timelines less a map, as the blocks of noise/octaves.py; and the pass that adds up their bends."""
 
-from collections.abc import Iterable
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,14 +11,14 @@ from madam.config.keys import Settings
 from madam.destripe.samples import QUANTA, Chunk, Samples
 from madam.estimate.bends import Bends, BendSums
 from madam.estimate.first_map import FirstMap
+from madam.estimate.stuck import merged, stuck_in_chunk
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefetch
-from madam.noise.octaves import COUNT, PROBE, TIME, VALUE
+from madam.noise.lines import Line, Stretch, without_lines
+from madam.noise.octaves import COUNT, PROBE, ROWS, SKY, TIME, VALUE
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.timelines.passes import walk
-
-STUCK = 32  # equal samples in a row, which noise does not give even if it is coarsely quantised
 
 
 @kernel
@@ -29,18 +32,28 @@ def _residuals(
     edges: np.ndarray,
     length: int,
 ) -> np.ndarray:
-    """Blocks of one sample, with `length` for each baseline. A sample's pointing weights are weights · scales."""
-    blocks, nnz = np.zeros((4, (edges.size - 1) * length)), scales.size
+    """(ROWS, baselines · length): blocks of one sample. A sample's pointing weights are weights · scales.
+
+    `sky` is (local pixels, 2 nnz): the map, then the probe. `excluded` has a byte for each pixel, or is empty.
+    """
+    blocks, nnz = np.zeros((ROWS, (edges.size - 1) * length)), scales.size
     for b in range(edges.size - 1):
         for i in range(edges[b], edges[b + 1]):
             prefetch(sky, 2 * nnz * np.int64(pixels[min(i + 24, pixels.size - 1)]))
             if pixels[i] < 0 or (excluded.size and excluded[pixels[i]]):
                 continue
-            pixel, at, value, probe = np.uint64(pixels[i]), np.uint64(b * length + i - edges[b]), signal[i], 0.0
+            pixel = np.uint64(pixels[i])
+            scanned = probe = 0.0
             for k in range(nnz):
                 weight = weights[np.uint64(i), k] * scales[k]
-                value, probe = value - weight * sky[pixel, k], probe + weight * sky[pixel, nnz + k]
-            blocks[COUNT, at], blocks[TIME, at], blocks[VALUE, at], blocks[PROBE, at] = 1, i, value, probe
+                scanned += weight * sky[pixel, k]
+                probe += weight * sky[pixel, nnz + k]
+            at = np.uint64(b * length + i - edges[b])
+            blocks[COUNT, at] = 1
+            blocks[TIME, at] = i
+            blocks[VALUE, at] = signal[i] - scanned
+            blocks[PROBE, at] = probe
+            blocks[SKY, at] = scanned
     return blocks
 
 
@@ -52,48 +65,61 @@ def _pointing_weights(samples: Samples, sign: int) -> tuple[np.ndarray, np.ndarr
     return samples.rows, np.array([1, sign / QUANTA, sign / QUANTA])
 
 
-def stuck_samples(signal: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The places of the unflagged samples that lie in a run of `STUCK` equal ones."""
-    some = signal[:: STUCK // 4]
-    if not np.any((some[2:] == some[1:-1]) & (some[2:] == some[:-2]) & (pixels[:: STUCK // 4][2:] >= 0)):
-        return np.zeros(0, np.int64)
-    good = np.flatnonzero(pixels >= 0)
-    runs = np.diff(np.flatnonzero(np.diff(signal[good])) + 1, prepend=0, append=good.size)
-    return good[np.repeat(runs >= STUCK, runs)]
-
-
-def _earliest(places: Iterable[tuple[str, int]]) -> dict[str, int]:
-    """The lowest sample of each name, which comes last and so is kept."""
-    return dict(sorted(places, reverse=True))
-
-
-def measure_bends(first: FirstMap, settings: Settings, team: Team, log: Log) -> tuple[Bends, dict[str, int]]:
-    """Collective. Stuck samples would pass for low noise, and are left out; also gives each detector's first one."""
-    reader, timelines, length = first.reader, first.timelines, first.reader.plan.length or 1
+def residual_blocks(first: FirstMap, read: Sequence[Samples]) -> dict[int, np.ndarray]:
+    """By row, for a chunk as it was read. Each baseline has its full length, so the last of a period is padded."""
     excluded = np.zeros(0, np.uint8) if first.excluded is None else first.excluded
-    sums = BendSums(timelines, reader.plan, settings, team)
-    stuck_from: list[tuple[str, int]] = []  # a detector and a sample, for each chunk that has any
+    found: dict[int, np.ndarray] = {}
+    for samples in read:  # a pair may come in several parts
+        for row, signal, sign in zip(samples.chunk.detectors, samples.signals, (1, -1), strict=False):
+            weights, scales = _pointing_weights(samples, sign)
+            blocks = _residuals(
+                samples.pixels, weights, scales, signal, first.values, excluded, samples.edges, first.length
+            )
+            found[row] = found[row] + blocks if row in found else blocks
+    return found
 
-    def unstuck_pixels(samples: Samples, name: str, signal: np.ndarray) -> np.ndarray:
-        stuck = stuck_samples(signal, samples.pixels)
-        if not stuck.size:
-            return samples.pixels
-        stuck_from.append((name, reader.plan.layout.origin + samples.chunk.start + int(stuck[0])))
-        pixels = samples.pixels.copy()
-        pixels[stuck] = -1
-        return pixels
+
+def _take_off_lines(blocks: np.ndarray, chunk: Chunk, lines: Sequence[Line], first: FirstMap) -> None:
+    """Within each period, since time may jump between them."""
+    firsts = np.unique(np.clip(first.reader.plan.layout.grid.period_firsts, chunk.first, chunk.last))
+    for start, stop in itertools.pairwise(((firsts - chunk.first) * first.length).tolist()):
+        good = blocks[COUNT, start:stop] > 0
+        blocks[VALUE, start:stop] = good * without_lines(Stretch(blocks[VALUE, start:stop], good), lines).values
+
+
+class Residuals(NamedTuple):
+    bends: Bends
+    stuck: dict[str, np.ndarray]  # by detector, (n, 2) along all ranks' samples: stuck stretches that have no flag
+
+
+def measure_bends(
+    first: FirstMap, lines: Mapping[str, Sequence[Line]], settings: Settings, team: Team, log: Log
+) -> Residuals:
+    """Collective: one pass."""
+    reader, timelines = first.reader, first.timelines
+    sums = BendSums(timelines, reader.plan, settings, team)
+    stuck: list[tuple[str, np.ndarray]] = []
+
+    def note_stuck(samples: Samples) -> None:
+        for row, name, signal in zip(
+            samples.chunk.detectors, reader.names_in(samples.chunk), samples.signals, strict=True
+        ):
+            ranges = stuck_in_chunk(timelines, samples.chunk, row, signal, samples.pixels)
+            if ranges.size:
+                stuck.append((name, reader.plan.layout.origin + ranges))
 
     def add(worker: int, chunk: Chunk) -> None:
-        found: dict[int, np.ndarray] = {}
-        for samples in reader.read(timelines, chunk):  # a pair may come in several parts
-            each_detector = samples.chunk.detectors, reader.names_in(samples.chunk), samples.signals, (1, -1)
-            for row, name, signal, sign in zip(*each_detector, strict=False):
-                inputs = *_pointing_weights(samples, sign), signal, first.values, excluded, samples.edges, length
-                blocks = _residuals(unstuck_pixels(samples, name, signal), *inputs)
-                found[row] = found[row] + blocks if row in found else blocks
-        for row, blocks in found.items():
+        read = reader.read(timelines, chunk)
+        for samples in read:
+            note_stuck(samples)
+        names = dict(zip(chunk.detectors, reader.names_in(chunk), strict=True))
+        for row, blocks in residual_blocks(first, read).items():
+            if names[row] in lines:
+                _take_off_lines(blocks, chunk, lines[names[row]], first)
             sums.add_samples(worker, chunk, row, blocks)
 
     walk(reader.chunks, add, team, log)
-    of_ranks = team.gather(_earliest(stuck_from))
-    return sums.finish(), _earliest(item for each in of_ranks for item in each.items())
+    by_name = defaultdict(list)
+    for name, ranges in itertools.chain(*team.gather(stuck)):
+        by_name[name].append(ranges)
+    return Residuals(sums.finish(), {name: merged(np.concatenate(each)) for name, each in sorted(by_name.items())})

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from madam.noise import octaves
-from madam.noise.octaves import FULL_BEND, POWER, PROBE_POWER, SQUARED_WEIGHT, WEIGHT, WHITE
+from madam.noise.octaves import FULL_BEND, POWER, PROBE_POWER, RAW_POWER, SQUARED_WEIGHT, WEIGHT, WHITE
 from madam.noise.spectra import KneeSpectrum
 
 SLOPES = np.linspace(-4.5, -0.3, 211)
@@ -36,6 +36,10 @@ class NoiseEstimate:
     def spectrum(self, fsample: float) -> KneeSpectrum:
         return KneeSpectrum(self.sigma**2 / fsample, self.fknee, self.slope, self.fmin)
 
+    def lacks_white_level(self, fsample: float) -> bool:
+        """The knee is at the Nyquist frequency, where the fit leaves it if the noise never levels off."""
+        return self.fknee > 0.49 * fsample
+
 
 class Fit(NamedTuple):
     """The arrays are of the levels that took part. Spectra are two-sided totals."""
@@ -59,14 +63,19 @@ def _templates(plateau_level: int | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Levels:
-    """The levels with enough bends. Their expected power is variance · white + amplitude · correlated."""
+    """The levels with enough bends. Their expected power is variance · white + amplitude · correlated.
+
+    The raw timeline holds the sky beside the noise, and the residual holds the map's errors. The lesser is taken.
+    """
 
     def __init__(self, moments: np.ndarray, absorption: float) -> None:
         modes = moments[:, WEIGHT] ** 2 / np.maximum(moments[:, SQUARED_WEIGHT], 1e-300) / BENDS_PER_MODE
         self.numbers = np.flatnonzero((modes >= LEAST_MODES) & (moments[:, POWER] > 0))
         means = moments[self.numbers] / moments[self.numbers, WEIGHT, None]
-        self.power, self.modes = means[:, POWER], 1 / (1 / modes[self.numbers] + MODEL_ERROR**2 / 2)
-        self.absorbed = np.minimum(absorption * means[:, PROBE_POWER] / means[:, WHITE], 0.9)
+        self.modes = 1 / (1 / modes[self.numbers] + MODEL_ERROR**2 / 2)
+        is_raw = means[:, RAW_POWER] < means[:, POWER]
+        self.power = np.maximum(np.where(is_raw, means[:, RAW_POWER], means[:, POWER]), 1e-20 * means[:, POWER])
+        self.absorbed = np.minimum(absorption * means[:, PROBE_POWER] / means[:, WHITE], 0.9) * ~is_raw
         self.white = means[:, WHITE] * (1 - self.absorbed)
         self._missing = np.maximum(means[:, WHITE] - FULL_BEND * 0.5**self.numbers, 0)
 
@@ -80,14 +89,16 @@ class _Levels:
         ratio = self.power / expected
         return self.modes * (ratio - np.log(ratio) - 1)
 
-    def fit(self, correlated: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each row: the variance, the amplitude and χ², by reweighted least squares."""
+    def fit(self, correlated: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row: the variance, the amplitude and χ², by reweighted least squares. No knee is above Nyquist."""
+        at_nyquist = 0.5**slopes
         expected = np.broadcast_to(self.power, correlated.shape)
         for _ in range(6):
             a, b, y = self.white / expected, correlated / expected, self.power / expected
             aa, ab, bb, ay, by = (each @ self.modes for each in (a * a, a * b, b * b, a * y, b * y))
-            amplitude = np.clip((aa * by - ab * ay) / np.maximum(aa * bb - ab * ab, 1e-12 * aa * bb), 0, by / bb)
-            variance = np.maximum((ay - amplitude * ab) / aa, 1e-3 * np.min(self.power / self.white))
+            highest = (at_nyquist * ay + by) / (at_nyquist**2 * aa + 2 * at_nyquist * ab + bb)
+            amplitude = np.clip((aa * by - ab * ay) / np.maximum(aa * bb - ab * ab, 1e-12 * aa * bb), 0, highest)
+            variance = np.maximum((ay - amplitude * ab) / aa, amplitude * at_nyquist)
             expected = variance[:, None] * self.white + amplitude[:, None] * correlated
         return variance, amplitude, self.deviances(expected).sum(axis=1)
 
@@ -106,9 +117,9 @@ class _Candidate(NamedTuple):
 
 def _best_slope(levels: _Levels, plateau_level: int | None) -> _Candidate:
     templates = levels.correlated(plateau_level)
-    near = COARSE * int(levels.fit(templates[::COARSE])[2].argmin())
+    near = COARSE * int(levels.fit(templates[::COARSE], SLOPES[::COARSE])[2].argmin())
     rows = np.arange(max(near - COARSE, 0), min(near + COARSE + 1, SLOPES.size))
-    variance, amplitude, chi2 = levels.fit(templates[rows])
+    variance, amplitude, chi2 = levels.fit(templates[rows], SLOPES[rows])
     k = int(chi2.argmin())
     return _Candidate(
         chi2[k], variance[k], amplitude[k], SLOPES[rows[k]], plateau_level, amplitude[k] * templates[rows[k]]

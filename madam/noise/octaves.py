@@ -13,15 +13,17 @@ from madam.kernels.compiled import kernel, summing_kernel
 from madam.kernels.simd import prefer_wide_vectors
 
 LEVELS = 40
-LEAST_FILL = 0.25  # of a block; fuller ones count for more
+LEAST_FILL = 0.01  # of a block; fuller ones count for more
 PEAK = 0.4  # where a level responds most, in cycles per block
 FULL_BEND = 1.5  # the squared coefficients of three evenly spaced means
 
-# Rows of `blocks`, which are sums over unflagged samples. The probe is a second timeline with the same flags.
-COUNT, TIME, VALUE, PROBE = range(4)
+# Rows of `blocks`, which are sums over unflagged samples. The probe is a second timeline with the same flags,
+# and SKY is what was taken off the raw timeline to leave VALUE.
+COUNT, TIME, VALUE, PROBE, SKY = range(5)
+ROWS = 5
 # Weighted sums over a level's bends. WHITE is their variance for white noise of variance 1.
-WEIGHT, SQUARED_WEIGHT, POWER, WHITE, PROBE_POWER = range(5)
-MOMENTS = 5
+WEIGHT, SQUARED_WEIGHT, POWER, WHITE, PROBE_POWER, SKY_POWER, RAW_POWER = range(7)
+MOMENTS = 7
 
 
 @summing_kernel
@@ -30,23 +32,28 @@ def _add_bends(blocks: np.ndarray, first: int, last: int, size: float, means: np
     prefer_wide_vectors()
     count, inverse = blocks[COUNT, first:last], means[COUNT, first:last]
     time, value, probe = means[TIME, first:last], means[VALUE, first:last], means[PROBE, first:last]
+    sky = means[SKY, first:last]
     for i in range(count.size):
         inverse[i] = 1 / max(count[i], 1.0)
-    for row in (TIME, VALUE, PROBE):
+    for row in (TIME, VALUE, PROBE, SKY):
         sums, own = blocks[row, first:last], means[row, first:last]
         for i in range(count.size):
             own[i] = sums[i] * inverse[i]
-    total = squares = power = white = of_probe = 0.0
+    total = squares = power = white = of_probe = of_sky = of_raw = 0.0
     for i in range(count.size - 2):
         usable = min(count[i], count[i + 1], count[i + 2]) > LEAST_FILL * size
         weight = (count[i] * count[i + 1] * count[i + 2] * size**-3) ** 2 if usable else 0.0
         late = (time[i + 1] - time[i]) / (time[i + 2] - time[i]) if usable else 0.0
         early = 1 - late
         total, squares = total + weight, squares + weight * weight
-        power += weight * (early * value[i] + late * value[i + 2] - value[i + 1]) ** 2
+        bend = early * value[i] + late * value[i + 2] - value[i + 1]
+        sky_bend = early * sky[i] + late * sky[i + 2] - sky[i + 1]
+        power += weight * bend**2
+        of_sky += weight * sky_bend**2
+        of_raw += weight * (bend + sky_bend) ** 2
         of_probe += weight * (early * probe[i] + late * probe[i + 2] - probe[i + 1]) ** 2
         white += weight * (early * early * inverse[i] + late * late * inverse[i + 2] + inverse[i + 1])
-    for k, each in enumerate((total, squares, power, white, of_probe)):
+    for k, each in enumerate((total, squares, power, white, of_probe, of_sky, of_raw)):
         out[k] += each
 
 
@@ -54,7 +61,7 @@ def _add_bends(blocks: np.ndarray, first: int, last: int, size: float, means: np
 def add_levels(blocks: np.ndarray, origin: int, runs: np.ndarray, level: int, stop: int, out: np.ndarray) -> int:
     """Add the bends of levels level..stop to out[k] (levels, MOMENTS), for each run (first block, end, k).
 
-    `blocks` (4, n) are those of `level`, from number `origin` on. They end as those of level `stop`, whose count is
+    `blocks` (ROWS, n) are those of `level`, from number `origin` on. They end as those of level `stop`, whose count is
     returned. A block at an even number merges with the next; one that a run's end divides has no bend.
     """
     count, means = blocks.shape[1], np.empty_like(blocks)

@@ -1,10 +1,12 @@
 """`file_noise`: the estimated noise parameters, and the measurements behind them. docs/noise.md has the layout."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -14,11 +16,36 @@ from madam.errors import InputError
 from madam.noise.fitting import Fit, NoiseEstimate
 from madam.products import headers
 from madam.products.files import Target, write_whole
+from madam.products.goodness import Misfit
 
-VERSION = 1
+VERSION = 2  # 1 had no DAYS, STUCK, BLIND or FINDINGS
 PARAMETERS = {"SIGMA": ">f8", "FKNEE": ">f8", "SLOPE": ">f8", "FMIN": ">f8", "GOODFIT": ">i4", "START": ">i8"}
 SPECTRA = dict.fromkeys(("FREQUENCY", "MEASURED", "ERROR", "FITTED"), ">f8")
 CHI2 = {"PERIOD": ">i4", "OF_SAMPLES": ">f4", "OF_MEANS": ">f4"}
+STUCK = {"START": ">i8", "STOP": ">i8"}
+
+
+class Day(NamedTuple):
+    """One observation."""
+
+    name: str
+    samples: int
+
+
+@dataclass(frozen=True)
+class KnownNoise:
+    estimates: dict[str, NoiseEstimate]
+    stuck: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, (n, 2): samples that are to be flagged
+    blind: frozenset[str] = frozenset()  # detectors that are left out because they do not see the sky
+    findings: Sequence[Misfit] = ()  # one without a kind is a warning about the estimate alone
+
+
+class Stored(NamedTuple):
+    noise: KnownNoise
+    fsample: float
+    unit: str
+    days: list[Day]  # empty in version 1
+    periods: int
 
 
 @dataclass(frozen=True)
@@ -39,15 +66,27 @@ def _table(title: str, columns: Mapping[str, str], by_name: Iterable[tuple[str, 
     return headers.whole_table(title, rows)
 
 
+def _texts(texts: Iterable[str]) -> np.ndarray:
+    return np.array([headers.escape(each) for each in texts], "S")
+
+
+def _plain_table(title: str, **columns: np.ndarray) -> bytes:
+    rows = np.zeros(len(next(iter(columns.values()))), [(name, each.dtype) for name, each in columns.items()])
+    for name, each in columns.items():
+        rows[name] = each
+    return headers.whole_table(title, rows)
+
+
 def _columns(estimates: Sequence[NoiseEstimate]) -> list[list[float]]:
     fields = "sigma", "fknee", "slope", "fmin", "good_fit", "start"
     return [[getattr(each, field) for each in estimates] for field in fields]
 
 
 def write(
-    target: Target, estimates: Mapping[str, NoiseEstimate], measured: Measurements, fsample: float, unit: str
+    target: Target, noise: KnownNoise, measured: Measurements, fsample: float, unit: str, days: Sequence[Day]
 ) -> Path:
     """On one rank."""
+    estimates, findings = noise.estimates, noise.findings
     cards: list[headers.Card] = [
         ("MADAMNOI", VERSION, "The version of this format"),
         ("FSAMPLE", fsample, "Hz"),
@@ -61,30 +100,50 @@ def write(
         _table("BY_PERIODS", PARAMETERS, ((name, _columns(each.by_periods)) for name, each in estimates.items())),
         _table("SPECTRA", SPECTRA, ((name, fit[1:5]) for name, fit in measured.fits.items())),
         _table("CHI2", CHI2, chi2),
+        _plain_table(
+            "DAYS", NAME=_texts(each.name for each in days), SAMPLES=np.array([each.samples for each in days], ">i8")
+        ),
+        _table("STUCK", STUCK, ((name, list(ranges.T)) for name, ranges in noise.stuck.items())),
+        _plain_table("BLIND", DETECTOR=_texts(sorted(noise.blind))),
+        _plain_table(
+            "FINDINGS", KIND=_texts(each.kind for each in findings), TEXT=_texts(each.warning for each in findings)
+        ),
     ]
     return write_whole(target, b"".join(parts))
 
 
-def read_tables(path: Path, wanted: Mapping[str, Iterable[str]]) -> tuple[dict, list[dict[str, np.ndarray]]]:
-    """The first header, and for each table its wanted columns as (rows, columns), by detector."""
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     from astropy.io import fits
 
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
-            header, tables = dict(file[0].header), []
-            if header["MADAMNOI"] > VERSION:
+            if file[0].header["MADAMNOI"] > VERSION:
                 raise InputError(f"{path} was written by a later release of madam. Upgrade to read it.")
-            for title, columns in wanted.items():
-                data = file[title].data
-                values, names = np.array([data[each] for each in columns], float).T, np.char.rstrip(data["DETECTOR"])
-                distinct, firsts, back = np.unique(names, return_index=True, return_inverse=True)
-                parts = np.split(values[np.argsort(back, kind="stable")], np.cumsum(np.bincount(back))[:-1])
-                tables.append({unquote(distinct[k], errors="surrogateescape"): parts[k] for k in np.argsort(firsts)})
-            return header | {"FSAMPLE": float(header["FSAMPLE"])}, tables
+            yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, AttributeError, fits.VerifyError):
         raise InputError(f"{path} is not a whole noise file. Give the one that `madam noise` wrote.") from None
+
+
+def _unescaped(column: Iterable[str]) -> list[str]:
+    return [unquote(each.rstrip(), errors="surrogateescape") for each in column]
+
+
+def _by_detector(data: Any, columns: Iterable[str]) -> dict[str, np.ndarray]:
+    """(rows, columns) for each, in the table's order."""
+    values = np.array([data[each] for each in columns], float).T
+    distinct, firsts, back = np.unique(np.char.rstrip(data["DETECTOR"]), return_index=True, return_inverse=True)
+    parts = np.split(values[np.argsort(back, kind="stable")], np.cumsum(np.bincount(back))[:-1])
+    names = _unescaped(distinct)
+    return {names[k]: parts[k] for k in np.argsort(firsts)}
+
+
+def read_tables(path: Path, wanted: Mapping[str, Iterable[str]]) -> tuple[dict, list[dict[str, np.ndarray]]]:
+    """The first header, and for each table its wanted columns as (rows, columns), by detector."""
+    with _opened(path) as file:
+        return dict(file[0].header), [_by_detector(file[title].data, columns) for title, columns in wanted.items()]
 
 
 def _estimate(path: Path, name: str, row: np.ndarray) -> NoiseEstimate:
@@ -98,12 +157,8 @@ def _estimate(path: Path, name: str, row: np.ndarray) -> NoiseEstimate:
     return NoiseEstimate(sigma, fknee, slope, fmin, bool(good_fit), int(start))
 
 
-def read_estimates(path: Path, names: Sequence[str], fsample: float) -> dict[str, NoiseEstimate]:
-    header, (whole, groups) = read_tables(path, {"NOISE": PARAMETERS, "BY_PERIODS": PARAMETERS})
-    if not math.isclose(header["FSAMPLE"], fsample, rel_tol=1e-3):
-        raise InputError(
-            f"{path} holds for {header['FSAMPLE']:g} Hz, and these data have {fsample:g} Hz. Estimate their own noise."
-        )
+def _estimates(file: Any, path: Path, names: Sequence[str]) -> dict[str, NoiseEstimate]:
+    whole, groups = (_by_detector(file[title].data, PARAMETERS) for title in ("NOISE", "BY_PERIODS"))
     found = {}
     for name in names:
         if name not in whole:
@@ -111,3 +166,25 @@ def read_estimates(path: Path, names: Sequence[str], fsample: float) -> dict[str
         by_periods = sorted((_estimate(path, name, row) for row in groups.get(name, ())), key=lambda each: each.start)
         found[name] = replace(_estimate(path, name, whole[name][0]), by_periods=tuple(by_periods))
     return found
+
+
+def read(path: Path, names: Sequence[str]) -> Stored:
+    """What it holds of these detectors."""
+    with _opened(path) as file:
+        header, estimates = file[0].header, _estimates(file, path, names)
+        periods = int(np.max(file["CHI2"].data["PERIOD"], initial=0)) if "CHI2" in file else 0
+        stored = Stored(
+            KnownNoise(estimates), float(header["FSAMPLE"]), unquote(str(header.get("BUNIT", ""))), [], periods
+        )
+        if header["MADAMNOI"] == 1:
+            return stored
+
+        stuck = _by_detector(file["STUCK"].data, STUCK)
+        days, findings = file["DAYS"].data, file["FINDINGS"].data
+        noise = KnownNoise(
+            estimates,
+            {name: stuck[name].astype(np.int64) for name in names if name in stuck},
+            frozenset(_unescaped(file["BLIND"].data["DETECTOR"])),
+            list(map(Misfit, _unescaped(findings["KIND"]), _unescaped(findings["TEXT"]))),
+        )
+        return stored._replace(noise=noise, days=list(map(Day, _unescaped(days["NAME"]), days["SAMPLES"].tolist())))

@@ -20,6 +20,7 @@ class Record:
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
     realisations: dict[int, np.ndarray] = field(default_factory=dict)  # their destriped maps, if kept
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
+    stuck: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, (n, 2): samples that the estimate flags
     misfits: list[str] = field(default_factory=list)  # the kinds that estimating the noise showed
 
     def __add__(self, other: "Record") -> "Record":

@@ -4,7 +4,7 @@ import bisect
 import copy
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +49,17 @@ def with_noise(timelines: Timelines, models: Models, origin: int) -> Timelines:
         for group in observations.groups
     ]
     return replace(timelines, observations=observations, detectors=observations.detectors())
+
+
+def with_stuck(timelines: Timelines, stuck: Mapping[str, np.ndarray], origin: int) -> Timelines:
+    """With these samples flagged: by name, (n, 2) in order, counted along all ranks' samples."""
+    by_row: dict[int, list[np.ndarray]] = {}
+    for group in timelines.observations.groups:
+        for row, each in group.detectors.items():
+            if each.name in stuck:
+                ranges = np.clip(stuck[each.name] - origin, group.start, group.stop)
+                by_row.setdefault(row, []).append(ranges[ranges[:, 1] > ranges[:, 0]])
+    return replace(timelines, stuck={row: np.concatenate(parts) for row, parts in by_row.items()})
 
 
 class NoiseDraws:

@@ -129,9 +129,10 @@ class Reader:
     ) -> np.ndarray:
         if not _all_finite(signal):
             pixels = without(pixels, ~np.isfinite(signal))
+        if (stuck := timelines.stuck_samples(detector, chunk.start, chunk.stop)) is not None:
+            pixels = without(pixels, stuck)
         for mate in self.plan.mates_of(detector, chunk.first) if self._settings.flag_by_horn else ():
-            lost = timelines.pointing(mate, chunk.start, chunk.stop, self.nside).pixels < 0
-            pixels = without(pixels, lost | ~np.isfinite(timelines.signal(mate, chunk.start, chunk.stop)))
+            pixels = without(pixels, ~timelines.usable(mate, chunk.start, chunk.stop, self.nside))
         if self._subchunk:
             edges = self.plan.layout.grid.period_edges
             parts = _subchunks(edges, timelines.manoeuvres, self._settings.nsubchunk, chunk.start, chunk.stop)

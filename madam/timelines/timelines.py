@@ -1,7 +1,7 @@
 """Any dataset as the map-maker sees it: one timeline for each detector, all equally long, with flags applied."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from madam.config.keys import Settings
 from madam.errors import InputError
 from madam.timelines import attitude as attitudes
 from madam.timelines.clock import Clock, time_jumps
-from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags
+from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags, UniformPlate
 from madam.timelines.flags import bad_samples
 from madam.timelines.gaps import filled_in
 from madam.timelines.observations import Observations, joined
@@ -39,6 +39,7 @@ class Timelines:
     subtracted: Callable[[int, int, np.ndarray], np.ndarray] | None = None  # detector, start, signal -> what is left
     draws: Callable[[int, int, int, int], np.ndarray] | None = None  # number, detector, start, stop -> noise
     draw: int | None = None  # the one that takes the signal's place
+    stuck: Mapping[int, np.ndarray] = field(default_factory=dict)  # by row, (n, 2) in order: further flagged samples
 
     @property
     def description(self) -> Description:
@@ -58,6 +59,34 @@ class Timelines:
 
     def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
         return self.pointer.pointing(detector, start, stop, nside)
+
+    def stuck_samples(self, detector: int, start: int, stop: int) -> np.ndarray | None:
+        """bool (n,), or None if there are none."""
+        ranges = self.stuck.get(detector)
+        if ranges is None:
+            return None
+        own = ranges[ranges[:, 1].searchsorted(start, "right") : ranges[:, 0].searchsorted(stop)]
+        return own.reshape(-1).searchsorted(np.arange(start, stop), "right") % 2 == 1 if own.size else None
+
+    def usable(self, detector: int, start: int, stop: int, nside: int) -> np.ndarray:
+        """bool (n,): which samples have no flag of any kind."""
+        good = np.isfinite(self.signal(detector, start, stop)) & (
+            self.pointing(detector, start, stop, nside).pixels >= 0
+        )
+        stuck = self.stuck_samples(detector, start, stop)
+        return good if stuck is None else good & ~stuck
+
+    def plate_angles(self, start: int, stop: int) -> np.ndarray | None:
+        """In radians, as the files have them; None without a plate."""
+        angles = []
+        for observation, _, first, last in self.observations.spans(None, start, stop):
+            plate = self.dataset.plate(observation, first, last)
+            if plate is None:
+                return None
+            if isinstance(plate, UniformPlate):
+                plate = 2 * np.pi * (plate.first_turns + plate.turns_per_sample * np.arange(first, last))
+            angles.append(plate)
+        return joined(angles)
 
     def _summed(self, observation: int, detector: int | None, start: int, stop: int) -> np.ndarray:
         if detector is None:

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from surveys import read_map
 
 import madam
-from madam.estimate.residuals import stuck_samples
+from madam.estimate.stuck import stuck_ranges
 from madam.noise import octaves
 
 FSAMPLE, SIGMA = 10.0, 1e-3
@@ -101,7 +101,7 @@ def test_a_stuck_stretch_gets_no_great_weight(capsys, start, stop):
     given["signal"][2, start:stop] = given["signal"][2, ~given["flags"][2]].mean()
     groups = madam.make_maps(**given).noise["det2"].by_periods
     first = start + np.argmin(given["flags"][2, start:])
-    assert f"constant stretches that are not flagged: det2 from sample {first}." in capsys.readouterr().err
+    assert f"are now flagged: det2 from sample {first}." in capsys.readouterr().err
     assert len(groups) == 4 and all(0.9 * SIGMA < each.sigma < 1.5 * SIGMA for each in groups)
 
 
@@ -116,7 +116,7 @@ def test_a_group_that_is_far_quieter_than_the_others_is_named(capsys):
 def test_only_long_runs_of_equal_samples_are_stuck(start, length, seed):
     signal, pixels = np.random.default_rng(seed).normal(size=250).round(), np.zeros(250, np.int32)
     signal[start : start + length] = 0.5
-    assert stuck_samples(signal, pixels).tolist() == list(range(start, start + length)) * (length >= 32)
+    assert stuck_ranges(signal, pixels).tolist() == [[start, start + length]] * (length >= 32)
 
 
 def test_dead_and_wholly_flagged_detectors_are_left_out(capsys):
@@ -161,7 +161,7 @@ def test_bad_noise_files_are_refused(survey):
     whole = path.read_bytes()
     for old, new, message in (
         (b"19b", b"19c", "has no detector '19b'"),
-        (b"MADAMNOI=                    1", b"MADAMNOI=                    2", "later release"),
+        (b"MADAMNOI=                    2", b"MADAMNOI=                    3", "later release"),
         (b"FSAMPLE =  1.0", b"FSAMPLE =  2.0", "holds for 2 Hz"),
         (b"SLOPE  ", b"SLIPE  ", "not a whole noise file"),
     ):
@@ -193,7 +193,10 @@ def test_bends_ignore_drifts_and_know_their_white_variance(seed, origin, count, 
     good, times = np.random.default_rng(seed).random(count) >= flagged, np.arange(count, dtype=float)
 
     def moments(values):
-        out, blocks = np.zeros((1, 6, octaves.MOMENTS)), good * np.array([1 + 0 * times, times, values, 5 + 3 * times])
+        out, blocks = (
+            np.zeros((1, 6, octaves.MOMENTS)),
+            good * np.array([1 + 0 * times, times, values, 5 + 3 * times, 0 * times]),
+        )
         octaves.add_levels(blocks, origin, np.array([[origin, origin + count, 0]]), 0, 6, out)
         return out[0]
 
