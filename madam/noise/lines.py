@@ -78,8 +78,8 @@ def _fitted(stretch: Stretch, frequency: float) -> np.ndarray:
 
 
 def without_lines(stretch: Stretch, lines: Sequence[Line]) -> Stretch:
-    """The strongest must come first."""
-    for line in lines:
+    """The strongest must come first. Gaps let the later lines into the fits of the earlier, so those are repeated."""
+    for line in [*lines, *lines[:-1]]:
         stretch = stretch._replace(values=stretch.values - _fitted(stretch, line.frequency))
     return stretch
 

@@ -17,6 +17,7 @@ from calls import arguments, total_psd
 from dense import assert_close, knee, random_data
 from mpi4py import MPI
 from surveys import make_survey, read_map
+from sweeps import sweeps
 
 import libmadam_wrapper as wrapper
 import madam
@@ -210,6 +211,28 @@ def noise(comm):
                     assert one.fknee == pytest.approx(other.fknee, rel=0.02)
     if comm.rank == 0:
         assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in ("many", "one")))
+
+
+def spoilt_noise(comm):
+    """A plate's signal, a stuck stretch across ranks and a blind detector are found as on one rank."""
+    scan, random = sweeps(samples=4000), np.random.default_rng(0)
+    signal = scan.scanned(random.normal(size=(3, 12 * 64**2)) * [[3], [0], [0]]) + 20 * np.cos(2 * scan.plate)
+    signal[4] = 0
+    signal += random.normal(size=signal.shape)
+    signal[1, 3900:4200] = 0.5
+    cuts = [0, 4000, 4000, 12_000][: comm.size] + [16_000]
+
+    def run(comm, own):
+        given = {name: each[..., own] for name, each in scan.arguments().items() if name not in ("fsample", "periods")}
+        given |= {"fsample": 20, "periods": np.arange(0, signal[0, own].size, 4000), "comm": comm}
+        return madam.make_maps(signal[:, own], **given, nside_map=64, base_first=20, estimate_noise=True)
+
+    shared = run(comm, slice(*cuts[comm.rank : comm.rank + 2]))
+    assert shared.good_fit is False and shared.noise["det4"].sigma == np.inf
+    if comm.rank == 0:
+        assert shared.hits.sum() == 5 * 16_000 - 300
+        for name, alone in run(MPI.COMM_SELF, slice(None)).noise.items():
+            assert shared.noise[name].sigma == pytest.approx(alone.sigma, rel=0.01)
 
 
 def messages(comm):
