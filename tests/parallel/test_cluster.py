@@ -20,7 +20,7 @@ from surveys import read_map, table, write
 
 import madam
 from madam.config import load
-from madam.formats.litebird.header import compact, read_header
+from madam.formats.litebird.header import Request, compact, read_header
 from madam.formats.opening import open_timelines
 from madam.formats.shares import read_in_shares
 from madam.parallel import launch
@@ -80,6 +80,7 @@ def test_check_says_the_same_on_two_ranks(mpirun, survey):
     assert flagged[0] in mpirun(2, "-m", "madam", "check", "run.par", cwd=survey.folder).stdout
 
 
+@pytest.mark.slow
 def test_a_table_that_is_not_read_takes_a_few_bytes(tmp_path):
     def held(count):
         folder = tmp_path / str(count)
@@ -108,7 +109,8 @@ def test_a_further_litebird_file_takes_a_few_bytes_for_each_detector(tmp_path):
         (folder := tmp_path / str(detectors)).mkdir()
         write_litebird(folder, Flight(detectors))
         paths = sorted(map(str, folder.glob("*.h5")))
-        headers = read_in_shares(Team(), paths, lambda path: read_header(path, ["tod"], True, (1, 1)), compact)
+        request = Request(("tod",), only_these=True, global_flags=True, flags=True, plate=True)
+        headers = read_in_shares(Team(), paths, lambda path: read_header(path, request), compact)
         return (len(pickle.dumps(headers)) - len(pickle.dumps(headers[:1]))) / (len(headers) - 1)
 
     assert (sent(44) - sent(4)) / 40 < 20

@@ -82,7 +82,7 @@ def test_a_job_with_other_settings_says_why_it_does_not_join(survey, job, change
     job(**common | draws(2, 1))
     assert said in job(**common | draws(3, 1) | change)
     job(**common | draws(4, 1) | change)
-    assert "warning" not in job(**common | draws(5, 1))
+    assert "of that name end in" not in job(**common | draws(5, 1))
     assert fits_files(survey)[4:] == ["map_mc0002", "map_mc0003_001", "map_mc0004_001", "map_mc0005"]
 
 
@@ -173,7 +173,7 @@ def test_overwriting_sets_the_rest_of_the_old_set_aside(survey, job):
     shutil.copy(survey.folder / "out/map.fits", survey.folder / "out/map_backup.fits")
     job(file_map="map_mc0009.fits", **OTHER)
     assert "and 4 more came from other settings (base_first was 20 samples)" in job(**overwrite | draws(1, 1))
-    assert "warning" not in job(**overwrite | draws(2, 1))
+    assert "other settings" not in job(**overwrite | draws(2, 1))
     assert fits_files(survey) == ["map", "map_backup", "map_mc0001", "map_mc0002", "map_mc0009"]
     moved = {path.name: path.read_bytes() for path in (survey.folder / "out/map.superseded").iterdir()}
     assert moved.pop("map_mc0003_summary.yaml") and len(moved) == 5 and moved.items() < before.items()

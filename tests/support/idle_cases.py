@@ -37,7 +37,7 @@ FOR_ALL = [
 ]
 FOR_FILES = [
     {"tod": "sky", "detector": NAMES[:3], "to_galactic": True, "fsample": 1, "nside_cross": 2, "pixmode_cross": 4},
-    {"start_time": 1, "mission_time": 3, "time_unit": 100, "write_tod": True},
+    {"verify_checksums": False, "start_time": 1, "mission_time": 3, "time_unit": 100, "write_tod": True},
     {"noloops_time": 2, "ksecond": True, "base_second": "period", "file_pntperiod": Path("periods.txt")},
     {"realisation": [["sky"], ["noise"]], "file_hit": "h.fits", "accelerate": "always"},
     {

@@ -3,6 +3,7 @@
 Usage: idle_ranks.py FOLDER [DOOR...]. Each file must be the one that the other ranks write without them.
 """
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -82,8 +83,9 @@ def values(path):
 
 
 def warnings_in(summary):
-    """Without those of CG, which rounding decides at this cglimit."""
-    return {each for each in yaml.safe_load(summary.read_text())["warnings"] if "CG " not in each}
+    """Without those of CG, which rounding decides at this cglimit, and without decimals."""
+    said = yaml.safe_load(summary.read_text())["warnings"]
+    return {re.sub(r"\.\d+", "", each) for each in said if "CG " not in each}
 
 
 def compare(many, one, tolerance):

@@ -29,7 +29,7 @@ def _cuts_short(found: Any, path: str, zeros: int) -> bool:
         return False
     row = found.nbytes // found.shape[0] if found.ndim > 1 and found.shape[1] > 4 else found.nbytes
     within = (zeros - start) % row
-    if False:
+    if within == 0:
         return False
     is_like_the_others = zeros - within > start and zero_fill.is_zero(path, zeros - within - 4, zeros - within)
     return not is_like_the_others and zero_fill.stops_abruptly(path, start, zeros, zero_fill.LEAST_RUN)
