@@ -10,6 +10,17 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests that start ranks or are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        slow = [each for each in items if "mpirun" in each.fixturenames or each.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [each for each in items if each not in slow]
+
+
 @pytest.fixture(scope="session")
 def mpirun():
     def run(ranks, *arguments, cwd=None, check=True, env=None):

@@ -144,6 +144,7 @@ def test_incomplete_and_decoupled_matrices(call):
     )
 
 
+@pytest.mark.slow
 def test_monte_carlo_calls(call, tmp_path, capsys):
     data, _ = random_data(gaps=True)
     arrays = arguments(data)

@@ -154,6 +154,7 @@ def test_keys_without_effect_are_reported(survey):
     assert code == 0 and "no effect on the result: allreduce, precond_width" in output
 
 
+@pytest.mark.slow
 def test_limits_of_a_parameter_file(tmp_path):
     laughs = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         f"a{k}: &a{k} [{f'*a{k - 1}, ' * 9}]\n" for k in range(1, 10)
@@ -302,6 +303,7 @@ def test_fuzzed_text_gives_only_our_errors(scratch, name, edits, tail):
         )
 
 
+@pytest.mark.slow
 @given(st.sampled_from(list(KEYS)), st.lists(WORDS, max_size=4).map("".join) | st.lists(WORDS, max_size=2))
 @settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 400)))
 def test_any_value_of_any_key_is_read_or_refused(key, value):

@@ -94,6 +94,7 @@ def satellite(samples, **settings):
     return madam.make_maps(np.zeros((4, samples)), fsample=1, **{"base_first": 1} | given | noise | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [-1.0, -2.5])
 def test_pixels_that_share_their_solves_stay_within_a_per_cent(tmp_path, monkeypatch, slope):
     given = {"nside_map": 2, "path_output": tmp_path, "slope": slope, "temperature_only": True, "base_first": 4}
@@ -105,6 +106,7 @@ def test_pixels_that_share_their_solves_stay_within_a_per_cent(tmp_path, monkeyp
     assert fits.getval(tmp_path / "shared.fits", "NFREE") == 1
 
 
+@pytest.mark.slow
 def test_the_realisations_have_the_chi2_of_the_matrix(tmp_path):
     draws = satellite(8_000, nside_map=2, path_output=tmp_path, file_covmat="cov", noise_realisations=200).realisations
     inverse, modes = fits.getdata(tmp_path / "cov_inv.fits"), 48 * 3 - 1

@@ -111,6 +111,7 @@ def test_a_high_chi2_names_its_cause_and_no_other(capsys, cause, signal, keys):
     assert [each for each in CAUSES if each in said] == [CAUSES[cause]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fknee, slope, length", [(2, -2.7, 25), (1, -2, 100), (0.2, -1.7, 100)])
 def test_the_cost_of_long_baselines_is_foretold(capsys, fknee, slope, length):
     def map_noise(length):
@@ -159,6 +160,7 @@ def test_a_chi2_that_rounding_hides_is_not_given():
     assert result.chi2_per_dof is None and result.good_fit is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale, colour", [(1, "good"), (5, "bad"), (0.01, "unknown")])
 def test_converged_is_green_only_if_the_fit_is_good(survey, scale, colour):
     survey.data.signal[:] *= scale

@@ -36,6 +36,7 @@ def mapped(signal, **keys):
     return madam.make_maps(signal, **SCAN.arguments(), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "kind, named",

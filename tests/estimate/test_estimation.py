@@ -41,6 +41,7 @@ def assert_recovered(found, true, sigma=0.01, others=0.1):
     assert not true["fknee"] or found.slope == pytest.approx(true["slope"], rel=others)
 
 
+@pytest.mark.slow
 def test_a_million_samples_with_a_bright_sky_and_flags(tmp_path):
     models = [model(0.03, -0.9), model(0.3, -2.5, 1.3e-3), model(0.3, -0.9, 0.8e-3), model(0.03, -2.5), model(0)]
     given, noise = observe(models, 1_000_000, galaxy=5e-3, file_inmask=scans.write_mask(tmp_path / "mask.fits", 32))
@@ -56,12 +57,14 @@ def test_a_million_samples_with_a_bright_sky_and_flags(tmp_path):
     np.testing.assert_allclose(map_noise([vars(each) for each in estimated.noise.values()]), map_noise(models), 0.01)
 
 
+@pytest.mark.slow
 def test_the_noise_that_a_fine_map_absorbs_is_allowed_for():
     models = [model(), model(sigma=2e-3), model(0.05), model()]
     for found, true in zip(madam.make_maps(**observe(models, nside_map=64)[0]).noise.values(), models, strict=True):
         assert_recovered(found, true, sigma=0.015, others=0.15)
 
 
+@pytest.mark.slow
 def test_what_is_no_power_law_is_said_to_be_a_poor_fit(capsys):
     line = model(extra=lambda f: 300 * (np.abs(f - 0.77) < 0.004))
     low_pass, levelling = model(extra=lambda f: 3 / (1 + (f / 1.5) ** 4)), model(0.3, -2, fmin=0.02)
@@ -73,6 +76,7 @@ def test_what_is_no_power_law_is_said_to_be_a_poor_fit(capsys):
     assert found["det2"].fmin == pytest.approx(0.02, rel=0.5)
 
 
+@pytest.mark.slow
 def test_groups_of_periods_and_bad_periods(tmp_path, capsys):
     given, noise = observe([model()] * 4, periods=np.arange(0, 200_000, 5000), file_noise=tmp_path / "n.fits")
     given["path_output"] = tmp_path
@@ -95,6 +99,7 @@ def test_offsets_between_periods_are_no_noise_with_the_period_prior():
         assert_recovered(found, model(), others=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start, stop", [(0, 20_000), (62_000, 100_000)])
 def test_a_stuck_stretch_gets_no_great_weight(capsys, start, stop):
     given, _ = observe([model()] * 4, 100_000, nside_map=8, periods=np.arange(0, 100_000, 20_000), noise_periods=1)
@@ -130,6 +135,7 @@ def test_dead_and_wholly_flagged_detectors_are_left_out(capsys):
         madam.make_maps(**given)
 
 
+@pytest.mark.slow
 def test_the_command_recovers_the_simulators_noise_and_a_later_run_takes_it(survey):
     settings = SIMULATED | {"kfilter": True, "base_first": 2, "path_output": "out", "file_map": "!map.fits"}
     (survey.folder / "run.yaml").write_text(yaml.safe_dump(settings | {"tod": ["cmb", "white", "oof"]}))
@@ -205,6 +211,7 @@ def test_bends_ignore_drifts_and_know_their_white_variance(seed, origin, count, 
     assert total[:, octaves.PROBE_POWER].max() < 1e-15
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_half_ring_difference(survey):
     survey.run(nsubchunk=2, estimate_noise=True, pixmode_cross=4)
     assert survey.command("report", "out/map_summary.yaml")[0] == 0

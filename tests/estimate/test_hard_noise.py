@@ -38,6 +38,7 @@ def assert_found(estimates, fknee, slope, sigma=0.04, others=0.12):
         assert [each.fknee, each.slope] == pytest.approx([fknee, slope], rel=others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fknee, slope", [(0.5, -3.0), (0.3, -3.5), (2.5, -1.5), (2.5, -3.5)])
 def test_steep_noise_and_high_knees(capsys, fknee, slope):
     signal = noise(fknee, slope) + 1e3 * scans.sky(**ANGLES, galaxy=0)
@@ -46,6 +47,7 @@ def test_steep_noise_and_high_knees(capsys, fknee, slope):
     assert not any(word in said for word in ("has lines", "first map", "usual level", "is correlated", "poor fit"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fknee, slope", [(1.0, -3.5), (6.25, -2.0), (6.25, -3.5)])
 def test_the_same_on_a_raster_of_short_lines(fknee, slope):
     scan = rasters.raster(512, 30, 90)
@@ -54,6 +56,7 @@ def test_the_same_on_a_raster_of_short_lines(fknee, slope):
     assert_found(madam.make_maps(signal, **given, nside_map=512, base_first=4, estimate_noise=True).noise, fknee, slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height, fknee, slope", [(2, 0.1, -1.5), (300, 0.1, -1.5), (30, 0.5, -3.0)])
 def test_the_continuum_under_lines(capsys, height, fknee, slope):
     phases = 2 * np.pi * np.arange(SAMPLES) / FSAMPLE
@@ -89,6 +92,7 @@ def test_slow_noise_is_seen_through_a_mask_of_most_of_the_sky(tmp_path):
     assert_found(found, 0.03, -1.5, others=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dead", [0.1 * noise(seed=9)[0], 3 + 1e-4 * np.arange(SAMPLES), noise(seed=9)[0], 4 * noise(seed=9)[0]]
 )
@@ -115,6 +119,7 @@ def test_a_quiet_detector_is_named_where_no_sky_can_judge_it(capsys):
     assert "take most of the weight: det1." in capsys.readouterr().err and result.good_fit is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start, stop", [(1000, 9000), (CHUNK_SAMPLES - 20, CHUNK_SAMPLES + 20), (SAMPLES - 40, SAMPLES)]
 )

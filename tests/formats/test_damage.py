@@ -227,6 +227,7 @@ def test_a_card_that_cannot_be_read_is_not_taken_as_absent(archives):
         assert "zeros in place of a card" in archive.refusal()
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["signal", "pointing", "rimo"]), st.integers(0, 999), st.integers(0, 31), st.binary(max_size=2))
 def test_any_damage_to_a_card(archives, name, card, column, junk):
     archive, path = archives[name]
@@ -240,6 +241,7 @@ def test_any_damage_to_a_card(archives, name, card, column, junk):
 ODD = [None, 0, -1, math.nan, math.inf, 1e300, 1e-300, 2**62, "", "x", "[]", "{}", "[1]", "[{}]", [1.0, 2.0], []]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["toast", "litebird_sim"]), st.integers(0, 999), st.sampled_from(ODD))
 def test_any_value_of_an_attribute(archives, name, choice, value):
     archive, path = archives[name]
@@ -254,6 +256,7 @@ def test_any_value_of_an_attribute(archives, name, choice, value):
         is_refused(archive)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["toast", "litebird_sim"]), st.integers(0, 999), st.sampled_from(ODD[:7] + ["empty", "text"]))
 def test_any_content_of_an_array(archives, name, choice, value):
     archive, path = archives[name]

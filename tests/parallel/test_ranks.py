@@ -21,8 +21,8 @@ EXIT_CODES = "import sys; from madam.cli import main; code = main(sys.argv[1:]);
 
 def test_any_number_of_ranks(mpirun, tmp_path):
     cases = (
-        "files=3,5",
-        "long_streams=2,4",
+        "files=2,3,4,5",
+        "long_streams=2,3,4",
         "arrays=5",
         "free_modes=1,2,3",
         "noise=4",
@@ -34,7 +34,7 @@ def test_any_number_of_ranks(mpirun, tmp_path):
 
 
 def test_mixtures_of_features_doors_and_ranks(mpirun, tmp_path):
-    assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("mixtures.py"), tmp_path, 0, 60).stdout
+    assert "all cases ran" in mpirun(3, "-m", "mpi4py", SCRIPT.with_name("mixtures.py"), tmp_path, 0, 100).stdout
 
 
 @pytest.mark.parametrize("door", ["files", "arrays", "libmadam"])
@@ -167,6 +167,7 @@ def test_ranks_do_not_oversubscribe_by_default(mpirun, survey):
     assert f"on 2 ranks of {max(cores // 2, 1)} threads" in output
 
 
+@pytest.mark.slow
 def test_the_examples_run(tmp_path):
     def command(*arguments):
         return subprocess.run(

@@ -101,6 +101,7 @@ def test_simulated_files_hold_the_simulated_survey(tmp_path, options):
     assert "did not write" in survey.command("simulate", ".")[1]
 
 
+@pytest.mark.slow
 def test_pointing_that_does_not_fit_is_recomputed(tmp_path, monkeypatch):
     settings = {
         "simulator": {"scale": 64, "periods": 100},

@@ -201,6 +201,7 @@ def test_the_summary_repeats_the_run(survey, tmp_path_factory, monkeypatch):
     np.testing.assert_array_equal(read_map(again.files[0]), first)
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_and_keeps_text_as_text(tmp_path):
     survey = make_survey(tmp_path, nside=2)
     survey.edit("survey.sim", " 1 19a\n", " 1 <script>alert(1)</script>$\\frac{$\n")

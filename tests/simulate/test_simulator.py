@@ -21,6 +21,7 @@ TINY = {"scale": 64, "periods": 48, "period_seconds": 600}
 SOURCE = simulated_timelines(read_survey(TINY | {"gaps": 0.1, "hwp_hz": 0.13, "fsample": 7.3}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [-1.0, -1.7])
 def test_noise_has_the_model_spectrum(slope):
     model = KneeSpectrum(2.0, 0.05, slope, 2e-3)
@@ -119,6 +120,7 @@ def test_recomputed_pointing_gives_the_stored_maps(settings):
     assert_close(recomputed.baselines["22b"], stored.baselines["22b"], 1e-8)
 
 
+@pytest.mark.slow
 def test_paper_trends():
     """Section 7 and 8, on a survey small enough for a test."""
 

@@ -33,6 +33,7 @@ def mapped(**settings):
     return madam.run(keep=["maps"], **SIMULATED | {"tod": ["white", "oof"], "accelerate": "always"} | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [*VARIANTS, {"recompute_pointing": "always"}])
 def test_each_of_a_batch_equals_its_own_run(tmp_path, capsys, settings):
     draws = {f"realisation_{k}": f"white.{k}, oof.{k}" for k in range(1, 11)}
@@ -44,6 +45,7 @@ def test_each_of_a_batch_equals_its_own_run(tmp_path, capsys, settings):
         assert_close(read_map(tmp_path / f"map_mc{k:04d}.fits"), alone.destriped, 2e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_is_as_large_as_memory_allows(capsys):
     draws, sizes = {f"realisation_{k}": f"white.{k}" for k in range(8)}, []
     settings = {"simulator": {"scale": 32, "periods": 60}, "base_first": "1 samples", "kfilter": False, "iter_max": 0}
@@ -79,13 +81,14 @@ def test_an_interrupted_batch_resumes(survey, truth, signal_at):
         assert_close(read_map(survey.folder / f"out/map_mc{k:04d}.fits"), truth[2])
 
 
-@pytest.mark.parametrize("budget", [0, 100_000])
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [0, 200_000])
 @pytest.mark.parametrize("settings", VARIANTS)
 def test_recomputed_pointing_is_made_once_a_step(monkeypatch, settings, budget):
-    settings = settings | {"simulator": {"scale": 64, "periods": 60, "gaps": 0.05}}
+    settings = settings | {"simulator": {"scale": 64, "periods": 120, "gaps": 0.05}}
     expected, made, window = mapped(accelerate="never", **settings), [], RecomputedPointing.window
-    monkeypatch.setattr(tiles, "LEAST_BASELINES", 1000)
-    monkeypatch.setattr(tiles, "FULL_TILE", 2000)
+    monkeypatch.setattr(tiles, "LEAST_BASELINES", 2000)
+    monkeypatch.setattr(tiles, "FULL_TILE", 4000)
     monkeypatch.setattr(MemoryModel, "pointing_budget", lambda *_: budget)
     monkeypatch.setattr(
         RecomputedPointing, "window", lambda self, own: made.extend((id(self), k) for k in own) or window(self, own)
@@ -112,6 +115,7 @@ def test_the_guess_serves_recomputed_pointing_as_well(settings):
     assert steps(recompute_pointing="always", **settings) <= steps(**settings) + 2
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_fast_paths_that_were_taken(tmp_path):
     def paths(**settings):
         summary = mapped(file_summary=tmp_path / "summary.yaml", **VARIANTS[3] | settings).summary

@@ -99,6 +99,7 @@ def test_a_run_with_recomputed_pointing_resumes_with_stored_pointing(survey, sig
     assert_close(read_map(survey.folder / "out/map.fits"), expected)
 
 
+@pytest.mark.slow
 def test_killed_twenty_times_at_random(tmp_path):
     """SIGKILL, at a random time after the run has saved, on a random number of ranks."""
     settings = (
@@ -117,7 +118,7 @@ def test_killed_twenty_times_at_random(tmp_path):
     )
     chance, resumed = random.Random(0), []
     for _ in range(20):
-        command = mpi_command(chance.choice([1, 1, 1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
+        command = mpi_command(chance.choice([1, 1, 2, 3]), "-c", slow + "cli.main(['run.yaml'])")
         with subprocess.Popen(
             command, cwd=tmp_path, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ) as process:

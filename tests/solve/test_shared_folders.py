@@ -173,6 +173,7 @@ def test_a_resumed_set_meets_its_last_cglimit(survey, job, during, before, after
     assert len(residuals) == 2 and max(residuals) < after
 
 
+@pytest.mark.slow
 def test_jobs_at_the_same_time(survey):
     """Two sets, of three jobs each, race for the same names."""
     common = {"file_map": "map.fits", "file_hit": "hits.fits", "file_summary": "all.yaml", "noise_realisations": 3}

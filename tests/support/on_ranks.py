@@ -201,7 +201,7 @@ def noise(comm):
     products = {"file_noise_apply": folder / "n.fits", "noise_realisations": 2, "nside_map": 1}
     for run in (of_simulator, of_arrays):
         estimates = run(comm, own, estimate_noise=True, noise_periods=5, file_noise="!n.fits").noise
-        of_many, of_one = ("many", "one") if run is of_arrays else (None, None)  # a matrix takes a solve per column
+        of_many, of_one = f"many_{run.__name__}", f"one_{run.__name__}"
         draws = run(comm, own, file_covmat=of_many, **products).realisations
         if comm.rank == 0:
             assert_close(draws[2], run(MPI.COMM_SELF, slice(None), file_covmat=of_one, **products).realisations[2])
@@ -209,8 +209,7 @@ def noise(comm):
                 for one, other in zip(alone.by_periods, estimates[name].by_periods, strict=True):
                     assert one.start == other.start and one.sigma == pytest.approx(other.sigma, rel=1e-3)
                     assert one.fknee == pytest.approx(other.fknee, rel=0.02)
-    if comm.rank == 0:
-        assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in ("many", "one")))
+            assert_close(*(fits.getdata(folder / f"{name}_inv.fits") for name in (of_many, of_one)))
 
 
 def spoilt_noise(comm):
