@@ -6,12 +6,15 @@ import pytest
 from hypothesis import settings
 from launching import ENVIRONMENT, mpi_command
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
-settings.load_profile("quick")
-
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the tests that start ranks or are marked slow")
+
+
+def pytest_configure(config):
+    examples = 10 if config.getoption("quick") else 50
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=examples, database=None)
+    settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
