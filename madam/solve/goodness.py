@@ -9,6 +9,7 @@ from madam.config.keys import Settings
 from madam.destripe import cg, pixel_matrices
 from madam.destripe.pixel_matrices import Criterion
 from madam.diagnosis.causes import explain, slopes_within_pixels
+from madam.diagnosis.outlook import COARSE
 from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
@@ -17,6 +18,7 @@ from madam.solve.equation import Equation, SignalSums
 from madam.timelines.timelines import Timelines
 
 EXACT = 1e-6  # of the χ² that slopes within pixels would leave
+ABOVE_NOISE = 10  # times the slopes that white noise gives a map
 
 
 class Judge:
@@ -48,12 +50,20 @@ class Judge:
         sky = pixel_matrices.solve(equation.pixels.inverses, cleaned, binned.nnz)
         return SparseMap(binned.nside, binned.submaps, sky, 0.0)
 
-    def _is_constant_in_pixels(self, goodness: Goodness, sums: SignalSums, state: cg.State) -> bool:
-        """A simulated sky may be, and then loses nothing. Only data without noise can show it."""
-        if goodness.chi2 > EXACT * goodness.energy:
+    def _has_nothing_to_lose(self, goodness: Goodness, sums: SignalSums, state: cg.State) -> bool:
+        """A simulated sky may be constant in pixels, which only data without noise can show.
+
+        A coarse map is deep, so if it shows only noise, there is no sky.
+        """
+        equation = self._equation
+        is_noiseless = goodness.chi2 <= EXACT * goodness.energy
+        if not is_noiseless and equation.reader.nside_cross > COARSE:
             return False
-        slopes = slopes_within_pixels(self._equation.outlook.tracks, self._destriped(sums, state.solution), self._team)
-        return goodness.chi2 < EXACT * slopes * goodness.dof
+        slopes = slopes_within_pixels(equation.outlook.tracks, self._destriped(sums, state.solution), self._team)
+        if is_noiseless:
+            return goodness.chi2 < EXACT * slopes * goodness.dof
+        of_noise = (goodness.per_dof or 0) * self._pixel_values() / (3 * equation.pixels.usable("samples"))
+        return slopes < ABOVE_NOISE * of_noise
 
     def fit(self, timelines: Timelines, sums: SignalSums, state: cg.State, label: str, log: Log) -> dict[str, Any]:
         """The summary's entry. It is in the log too, with a warning for each misfit."""
@@ -62,7 +72,7 @@ class Judge:
         log.say(f"  Fit: {goodness}")
 
         lost_sky = outlook.lost_sky(self._equation.reader.nside_cross)
-        if lost_sky and self._is_constant_in_pixels(goodness, sums, state):
+        if lost_sky and self._has_nothing_to_lose(goodness, sums, state):
             lost_sky = None
         kinds = warn_of(filter(None, [lost_sky, outlook.long_baselines()]), log)
 

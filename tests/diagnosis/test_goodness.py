@@ -6,6 +6,8 @@ import dense
 import healpy
 import numpy as np
 import pytest
+import rasters
+import scans
 import yaml
 from astropy.io import fits
 from calls import arguments
@@ -173,3 +175,13 @@ def test_converged_is_green_only_if_the_fit_is_good(survey, scale, colour):
     )
     assert first[1] == colour and f"{chi2:.4g}" in first[2]
     assert fits.getval(survey.folder / "out/map.fits", "CHI2DOF", 1) == pytest.approx(chi2)
+
+
+@pytest.mark.parametrize("dipole", [0, 3])
+def test_a_coarse_map_warns_of_its_loss_only_if_it_shows_a_sky(capsys, dipole):
+    angles = scans.pointing(60_000, 10.0)
+    signal = rasters.red_noise((4, 60_000), 10.0, 0.3, -1.5) + dipole * np.cos(angles["theta"])
+    madam.make_maps(
+        signal, **angles, fsample=10, sigma=1, fknee=0.3, slope=-1.5, nside_map=4, base_first=2, kfilter=True
+    )
+    assert ("of a smooth sky" in capsys.readouterr().err) == bool(dipole)
