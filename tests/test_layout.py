@@ -6,7 +6,7 @@ from pathlib import Path
 import madam
 
 ORDER = [
-    *("version", "limits", "errors", "kernels", "parallel", "config", "pointing", "noise", "simulate", "destripe"),
+    *("version", "limits", "errors", "kernels", "pointing", "parallel", "config", "noise", "simulate", "destripe"),
     *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance", "pipeline"),
     *("commands", "api", "libmadam", "analysis", "compile_all", "report", "cli", "__main__"),
 ]

@@ -14,8 +14,9 @@ from madam.kernels import buffers
 from madam.parallel import resources
 from madam.parallel.log import size
 from madam.parallel.resources import Share
-from madam.parallel.submaps import SPARING_GROWTH, submap_nside
+from madam.parallel.submaps import SPARING_GROWTH, submap_grid
 from madam.parallel.team import Team
+from madam.pointing.grid import Healpix
 from madam.timelines import pairs
 from madam.timelines.plan import CHUNK_SAMPLES, LONGEST_CHUNK, Plan, is_accelerated
 from madam.timelines.timelines import Timelines
@@ -77,7 +78,9 @@ def _from_probes(timelines: Timelines, plan: Plan, settings: Settings, ranks: in
     low, nside = sorted((settings.nside_map, settings.nside_cross))
     start, stop = (int(each) for each in grid.period_edges[[0, -1]])
     everyone = list(range(len(timelines.detectors)))
-    groups = pairs.group_detectors(timelines, everyone, start, stop, nside) if plan.basis.is_constant else everyone
+    groups = (
+        pairs.group_detectors(timelines, everyone, start, stop, Healpix(nside)) if plan.basis.is_constant else everyone
+    )
     entries = samples = 0
 
     def probe(first: float, last: float) -> list[np.ndarray]:
@@ -88,16 +91,16 @@ def _from_probes(timelines: Timelines, plan: Plan, settings: Settings, ranks: in
             if k % 16 == 8:  # a few cover whole baselines
                 at = grid.start_of(grid.holding(at))
                 end = min(at + min(max(short, shape.longest), LONGEST_CHUNK), stop)
-                pixels = timelines.pointing(detector, at, end, settings.nside_cross).pixels
+                pixels = timelines.pointing(detector, at, end, Healpix(settings.nside_cross)).pixels
                 baselines = np.searchsorted(
                     grid.edges(grid.holding(at), grid.holding(end - 1)), np.arange(at, end), "right"
                 )
                 entries, samples = entries + np.unique((baselines << 32) + pixels).size, samples + pixels.size
-            pixels = timelines.pointing(detector, at, min(at + short, stop), nside).pixels
+            pixels = timelines.pointing(detector, at, min(at + short, stop), Healpix(nside)).pixels
             found.append(np.unique(pixels[pixels >= 0]))
         return found
 
-    finest = submap_nside(low, nside, ranks)
+    finest = submap_grid(Healpix(low), Healpix(nside), ranks).side
     sky = own_sky = _coverage(probe(start, stop), nside, finest)
     parts = ranks if timelines.shared else 1
     if parts > 1:

@@ -18,12 +18,12 @@ from madam.formats.spectrum_file import is_held_high
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
+from madam.pointing.mask import SkyMask
 from madam.products import baseline_file, tod_files
 from madam.products.noise_subject import Subject, fitted_to
 from madam.products.outputs import Outputs
 from madam.products.provenance import unit_of
 from madam.products.timeline_outputs import tod_inputs
-from madam.timelines.mask import SkyMask
 from madam.timelines.plan import CHUNK_SAMPLES, Plan, baseline_length, make_plan, second_length, used_periods
 from madam.timelines.timelines import Timelines
 from madam.version import VERSION

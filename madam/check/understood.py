@@ -6,6 +6,7 @@ from madam.config.keys import Settings
 from madam.parallel.log import size
 from madam.parallel.team import Team
 from madam.pointing.frames import FRAME_NAMES
+from madam.pointing.grid import Healpix
 from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
 
@@ -26,7 +27,9 @@ def _flagged(timelines: Timelines, plan: Plan, team: Team) -> str:
             span = start + window * PROBE, min(start + (window + 1) * PROBE, stop)
             used = plan.weights[row].at(np.arange(*span)) > 0
             if used.any():
-                good = (timelines.pointing(row, *span, 1).pixels >= 0) & np.isfinite(timelines.signal(row, *span))
+                good = (timelines.pointing(row, *span, Healpix(1)).pixels >= 0) & np.isfinite(
+                    timelines.signal(row, *span)
+                )
                 counts += np.count_nonzero(used & ~good), np.count_nonzero(used)
     bad, read = team.sum(counts).tolist()
     share = f"{100 * bad / max(read, 1):.2f} %"

@@ -42,9 +42,9 @@ class _Coupling:
     columns: np.ndarray
 
 
-def _global_pixels(samples: Samples, reader: Reader, nside: int) -> Samples:
-    size = reader.table.pixels_per_submap(nside)
-    slots, within = np.divmod(samples.pixels >> reader.shift_to(nside), size)
+def _global_pixels(samples: Samples, reader: Reader) -> Samples:
+    size = reader.table.pixels_per_submap(reader.map_grid)
+    slots, within = np.divmod(samples.pixels >> reader.shift_to(reader.map_grid), size)
     pixels = np.where(samples.pixels < 0, -1, reader.table.submap_in[slots] * size + within)
     return replace(samples, pixels=pixels.astype(np.int32))
 
@@ -102,7 +102,7 @@ class DetectorCovariance:
         log: Log,
     ) -> None:
         layout, self._team, self._nnz = reader.plan.layout, team, reader.nnz
-        self._pixels, basis = 12 * settings.nside_map**2, reader.basis.size
+        self._pixels, basis = reader.map_grid.pixels, reader.basis.size
         rows = sorted({row for part in layout.parts for row, each in part.names.items() if each == name}) or [-1]
         shape, whole = (len(rows), layout.count, basis), int(layout.bounds[-1])
         self.is_exact = not prior or not team.max(int(self._pixels * reader.nnz * whole > SMALL))
@@ -120,7 +120,7 @@ class DetectorCovariance:
 
         def add(worker: int, chunk: Chunk) -> None:
             (samples,), row = reader.read(timelines, chunk), rows.index(chunk.detectors[0])
-            samples = _global_pixels(samples, reader, settings.nside_map)
+            samples = _global_pixels(samples, reader)
             binning.add_samples(
                 replace(samples, chunk=chunk._replace(detectors=(row,))), 0, matrices[worker], None, targets
             )

@@ -9,6 +9,7 @@ from madam.diagnosis.scatter import scatter
 from madam.diagnosis.tracks import Track
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
+from madam.pointing.grid import PixelGrid
 from madam.products.goodness import Goodness, Misfit
 from madam.timelines.timelines import Timelines
 
@@ -23,13 +24,13 @@ def _mean(values: Sequence[float], team: Team) -> float:
     return float(total / max(count, 1))
 
 
-def _white_level(tracks: Sequence[Track], timelines: Timelines, nside: int, team: Team) -> float:
+def _white_level(tracks: Sequence[Track], timelines: Timelines, pixel_grid: PixelGrid, team: Team) -> float:
     """Collective: the variance between neighbouring samples, over the stated one."""
     levels = []
     with team.together():
         for track in tracks:
             start, stop = track.span
-            sigma = scatter(timelines, track.row, start, min(stop, start + SCATTER_SAMPLES), nside)
+            sigma = scatter(timelines, track.row, start, min(stop, start + SCATTER_SAMPLES), pixel_grid)
             levels.append(track.weight * sigma**2)
     return _mean(levels, team)
 
@@ -64,7 +65,7 @@ def explain(goodness: Goodness, outlook: Outlook, timelines: Timelines, sky: Spa
     """Collective, for a χ² that is too high. `sky` is the destriped map, zero where it is not used."""
     assert goodness.per_dof
     large = LARGE_SHARE * (goodness.per_dof - 1)
-    white = _white_level(outlook.tracks, timelines, sky.nside, team)
+    white = _white_level(outlook.tracks, timelines, sky.pixel_grid, team)
     within_pixels = slopes_within_pixels(outlook.tracks, sky, team)
 
     causes = []
@@ -78,7 +79,7 @@ def explain(goodness: Goodness, outlook: Outlook, timelines: Timelines, sky: Spa
     if within_pixels > large:
         causes.append(
             "The sky varies within pixels by more than the noise. "
-            f"Raise nside_cross above {sky.nside}, or leave the bright sky out with file_inmask."
+            f"Raise nside_cross above {sky.pixel_grid.side}, or leave the bright sky out with file_inmask."
         )
     unknown = (
         "The samples hold more than the stated noise. If it is drift, shorten base_first or raise fknee; "

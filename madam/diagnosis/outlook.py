@@ -62,7 +62,7 @@ def foresee(
     """Collective. `pixels` counts those that take part in the solve."""
     with team.together():
         tracks = list(sample_tracks(timelines, reader, with_prior, settings))
-    smooth_sky = judge_smooth_sky(tracks, reader.nside_cross, reader.nnz, pixels, team)
+    smooth_sky = judge_smooth_sky(tracks, reader.cross_grid, reader.nnz, pixels, team)
 
     fast_noise = FastNoise()
     if not timelines.subtracted:  # a second destriping meets only what the first has left

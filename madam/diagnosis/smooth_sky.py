@@ -17,7 +17,7 @@ import numpy as np
 
 from madam.diagnosis.tracks import Track
 from madam.parallel.team import Team
-from madam.pointing.centres import pixel_size
+from madam.pointing.grid import PixelGrid
 
 WAVE_PIXELS = 48  # the wavelength that stands for a smooth sky, where the field is that wide
 WAVES = 12  # in different directions
@@ -66,7 +66,7 @@ def _directions(count: int) -> np.ndarray:
     return np.stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z], axis=1)
 
 
-def _lost(tracks: Sequence[Track], nside: int, wavelength: float, team: Team) -> float:
+def _lost(tracks: Sequence[Track], pixel_grid: PixelGrid, wavelength: float, team: Team) -> float:
     """Collective: the mean over waves in several directions.
 
     Pinned ends hold a sky only where scans end, and the map can give way there alone. So they count for half.
@@ -83,7 +83,7 @@ def _lost(tracks: Sequence[Track], nside: int, wavelength: float, team: Team) ->
         own_wave = powers[1:].reshape(2, -1).sum(axis=0)
 
         along_sky = np.mean(1 - heights**2, axis=1)
-        sawtooth_power = along_sky * (wavenumber * pixel_size(nside)) ** 2 / 12
+        sawtooth_power = along_sky * (wavenumber * pixel_grid.pixel_size) ** 2 / 12
         against += sawtooth_power * (powers[0] - own_wave)
         of_wave += own_wave
         of_ends += track.pinned_power(waves).reshape(2, -1).sum(axis=0)
@@ -92,9 +92,11 @@ def _lost(tracks: Sequence[Track], nside: int, wavelength: float, team: Team) ->
     return float(np.mean(np.clip(against / free_and_pinned, 0, 1)))
 
 
-def judge_smooth_sky(tracks: Sequence[Track], nside: int, nnz: int, seen_pixels: int, team: Team) -> SmoothSky:
+def judge_smooth_sky(
+    tracks: Sequence[Track], pixel_grid: PixelGrid, nnz: int, seen_pixels: int, team: Team
+) -> SmoothSky:
     """Collective."""
     width = min(math.sqrt(seen_pixels), WAVE_PIXELS)
-    wavelength = width * pixel_size(nside)
-    lost = _lost(tracks, nside, wavelength, team) if width >= NARROWEST else 0.0
+    wavelength = width * pixel_grid.pixel_size
+    lost = _lost(tracks, pixel_grid, wavelength, team) if width >= NARROWEST else 0.0
     return SmoothSky(_weakest(tracks, nnz, team), lost, wavelength)

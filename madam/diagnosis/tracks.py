@@ -16,7 +16,6 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.destripe.baselines import Basis
 from madam.destripe.prior.taps import baseline_spectrum
-from madam.pointing.centres import pixel_centres
 from madam.timelines.dataset import Noise
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.reader import Reader
@@ -112,7 +111,7 @@ class _Sampler:
         size = SHORTEST
         while True:
             start, stop = stretch_around(window.centre, size, self._edges)
-            pointing = self._timelines.pointing(window.row, start, stop, self._reader.nside_cross)
+            pointing = self._timelines.pointing(window.row, start, stop, self._reader.cross_grid)
             crossings = int(np.count_nonzero(np.diff(pointing.pixels)))
             if crossings >= CROSSINGS or stop - start < size or size == LONGEST:
                 return pointing, (start, stop)
@@ -153,13 +152,14 @@ class _Sampler:
 
     def track(self, window: Window) -> Track | None:
         """None where nearly all is flagged."""
-        nside, mask = self._reader.nside_cross, self._reader.mask
+        pixel_grid = self._reader.cross_grid
+        mask = self._reader.mask
         pointing, span = self._read(window)
         stride = -(-pointing.pixels.size // POINTS)
         pixels = pointing.pixels[::stride]
         good = pixels >= 0
         if mask:
-            good[good] = ~mask.covers(pixels[good].astype(np.int64), nside)
+            good[good] = ~pixel_grid.masked(mask, pixels[good])
         if np.count_nonzero(good) < 2:
             return None
 
@@ -174,7 +174,7 @@ class _Sampler:
             _samples_per_pixel(pointing.pixels),
             good,
             thinned.pixels.astype(np.int64),
-            pixel_centres(nside, thinned.pixels),
+            pixel_grid.centres(thinned.pixels),
             thinned.general_weights().T,
             crossings,
             with_free_ends,

@@ -98,20 +98,20 @@ def _less_means(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 def _two_maps(first: FirstMap, others: Collection[str], size: int, team: Team, log: Log) -> FirstMap:
     """Collective: with one in the map's place, and one in the probe's."""
     reader, timelines, nnz = first.reader, first.without_lines, first.reader.nnz
-    exchange = exchange_for(reader, team, reader.nside)
-    values = buffers.zeros((reader.table.count, reader.table.pixels_per_submap(reader.nside), 2 * nnz))
+    exchange = exchange_for(reader, team, reader.pixel_grid)
+    values = buffers.zeros((reader.table.count, reader.table.pixels_per_submap(reader.pixel_grid), 2 * nnz))
     for turn in (0, 1):
 
         def own_turns(row: int, start: int, signal: np.ndarray, turn: int = turn) -> np.ndarray:
             signal = timelines.subtracted(row, start, signal) if timelines.subtracted else signal
-            samples = start + np.flatnonzero(first.timelines.usable(row, start, start + signal.size, reader.nside))
+            samples = start + np.flatnonzero(first.timelines.usable(row, start, start + signal.size, reader.pixel_grid))
             samples = samples[samples // (TURN_BLOCKS * size) % 2 == turn]
             left = np.full(signal.size, np.nan)
             left[samples - start] = _less_means(signal[samples - start], _blocks(timelines, samples, size))
             return left
 
         of_turn = replace(timelines, subtracted=own_turns)
-        binned = bin_selection(of_turn, reader, Selection(frozenset(others)), None, reader.nside, team, log)
+        binned = bin_selection(of_turn, reader, Selection(frozenset(others)), None, reader.pixel_grid, team, log)
         inverses = pixel_matrices.invert(binned.matrices, nnz, replace(ANY_MODES, limit=1e-2))
         values[exchange.owned, :, turn * nnz : (turn + 1) * nnz] = pixel_matrices.solve(inverses, binned.sums, nnz)
     exchange.share(values)
@@ -142,7 +142,7 @@ def measure_gains(first: FirstMap, names: list[str], team: Team, log: Log) -> di
             signal, one, other = (
                 _less_means(each, numbers) for each in (blocks[VALUE] + blocks[SKY], blocks[SKY], blocks[PROBE])
             )
-            bins = timelines.pointing(row, chunk.start, chunk.stop, reader.nside).pixels[places] % BINS
+            bins = timelines.pointing(row, chunk.start, chunk.stop, reader.pixel_grid).pixels[places] % BINS
             products = signal * (one + other) / 2, one * other, (one - other) ** 2 / 2
             sums[worker, names.index(name_of[row])] += [np.bincount(bins, each, BINS) for each in products]
 

@@ -28,11 +28,12 @@ from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
+from madam.pointing.grid import Healpix, PixelGrid
+from madam.pointing.mask import SkyMask
 from madam.simulate.noise import gaussians
 from madam.solve.baselines import Signal, Solver
 from madam.solve.equation import Equation, SignalSums, build_equation, with_prior_of
 from madam.timelines.dataset import Noise
-from madam.timelines.mask import SkyMask
 from madam.timelines.noise import with_noise, with_stuck
 from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
 from madam.timelines.reader import Reader
@@ -72,7 +73,7 @@ class FirstMap:
 
 
 def _without_lines(
-    timelines: Timelines, lines: Mapping[str, Sequence[Line]], mask: SkyMask | None, nside: int
+    timelines: Timelines, lines: Mapping[str, Sequence[Line]], mask: SkyMask | None, pixel_grid: PixelGrid
 ) -> Timelines:
     def subtracted(row: int, start: int, signal: np.ndarray) -> np.ndarray:
         stop = start + signal.size
@@ -80,9 +81,9 @@ def _without_lines(
         own = lines.get(group.detectors[row].name) if row in group.detectors else None
         if not own:
             return signal
-        good = timelines.usable(row, start, stop, nside)
+        good = timelines.usable(row, start, stop, pixel_grid)
         if mask:
-            good[good] = ~mask.covers(timelines.pointing(row, start, stop, nside).pixels[good].astype(np.int64), nside)
+            good[good] = ~pixel_grid.masked(mask, timelines.pointing(row, start, stop, pixel_grid).pixels[good])
         cuts = np.unique(np.clip(timelines.period_edges, start, stop))[1:-1] - start
         periods = map(Stretch, np.split(signal, cuts), np.split(good, cuts))
         return np.concatenate([without_lines(each, own).values for each in periods])
@@ -90,7 +91,7 @@ def _without_lines(
     return replace(timelines, subtracted=subtracted) if lines else timelines
 
 
-def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> dict[str, float]:
+def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team: Team) -> dict[str, float]:
     """Collective. The windows do not depend on the ranks."""
     layout, found, (low, high) = plan.layout, defaultdict(list), plan.sample_range
     with team.together():
@@ -100,7 +101,7 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, nside: int, team: Team) -> d
                 for row, name in part.names.items() if low <= start < high else ():
                     stop = min(start + WINDOW_SAMPLES, end, layout.grid.period_edges[-1])
                     if plan.weights[row].at(np.array(start)) > 0:
-                        found[name].append(scatter(timelines, row, start, stop, nside))
+                        found[name].append(scatter(timelines, row, start, stop, pixel_grid))
     merged = defaultdict[str, list[float]](list)
     for name, values in itertools.chain(*(each.items() for each in team.gather(dict(found)))):
         merged[name] += [each for each in values if not math.isnan(each)]
@@ -206,7 +207,7 @@ def _rough_spectra(bends: Bends, sigmas: Mapping[str, float], fsample: float, te
 
 def _with_probe(sky: np.ndarray, inverses: Inverses, exchange: Exchange, reader: Reader) -> np.ndarray:
     """Collective: (local pixels, 2 nnz), from the owned submaps."""
-    nnz, size = reader.nnz, reader.table.pixels_per_submap(reader.nside)
+    nnz, size = reader.nnz, reader.table.pixels_per_submap(reader.pixel_grid)
     values = buffers.zeros((reader.table.count, size, 2 * nnz))
     values[exchange.owned, :, :nnz] = sky
     for k, (slot, submap) in enumerate(zip(exchange.owned.tolist(), exchange.submaps.tolist(), strict=True)):
@@ -224,9 +225,11 @@ def first_map(
     plan, budget = _plan(timelines, lessons.length, share, settings, team, quiet)
     length, origin, fsample = plan.length, plan.layout.origin, timelines.fsample
     assert length
-    timelines = _without_lines(with_stuck(timelines, lessons.stuck, origin), lessons.lines, mask, settings.nside_map)
+    timelines = _without_lines(
+        with_stuck(timelines, lessons.stuck, origin), lessons.lines, mask, Healpix(settings.nside_map)
+    )
 
-    sigmas = _rough_sigmas(timelines, plan, settings.nside_map, team) | dict.fromkeys(lessons.blind, math.inf)
+    sigmas = _rough_sigmas(timelines, plan, Healpix(settings.nside_map), team) | dict.fromkeys(lessons.blind, math.inf)
     spectra = {name: KneeSpectrum(each**2 / fsample, KNEE * fsample / length, SLOPE) for name, each in sigmas.items()}
     spectra |= {name: each.spectrum(fsample) for name, each in lessons.estimates.items() if each.sigma < math.inf}
 

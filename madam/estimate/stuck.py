@@ -3,6 +3,7 @@
 import numpy as np
 
 from madam.destripe.samples import Chunk
+from madam.pointing.grid import Healpix
 from madam.timelines.timelines import Timelines
 
 STUCK = 32  # equal samples in a row, which noise does not give even if it is coarsely quantised
@@ -27,7 +28,7 @@ def stuck_in_chunk(timelines: Timelines, chunk: Chunk, row: int, signal: np.ndar
         start, stop = max(chunk.stop - 2 * STUCK, 0), min(chunk.stop + 2 * STUCK, int(timelines.period_edges[-1]))
         across = timelines.signal(row, start, stop)
         if stuck_ranges(across, np.zeros(across.size)).size:
-            usable = timelines.usable(row, start, stop, 1)
+            usable = timelines.usable(row, start, stop, Healpix(1))
             found.append(start + stuck_ranges(across, np.where(usable, 0, -1)))
     return np.concatenate(found)
 

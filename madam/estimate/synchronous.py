@@ -12,7 +12,6 @@ from madam.estimate.excerpts import Excerpt, Place, places, read_excerpts
 from madam.estimate.first_map import FirstMap
 from madam.noise.lines import taper
 from madam.parallel.team import Team
-from madam.pointing.centres import pixel_centres
 from madam.products.goodness import Misfit
 
 SECONDS = 900.0  # of an excerpt, to hold several sweeps
@@ -40,11 +39,11 @@ def _plate_functions(first: FirstMap, place: Place) -> np.ndarray | None:
 
 def _sweep_functions(first: FirstMap, place: Place, excerpt: Excerpt) -> np.ndarray | None:
     """None unless the track goes back and forth. Less the sky's own drift, the place along it is the azimuth."""
-    nside = first.reader.nside
-    pixels = first.timelines.pointing(excerpt.row, place.start, place.stop, nside).pixels
+    pixel_grid = first.reader.pixel_grid
+    pixels = first.timelines.pointing(excerpt.row, place.start, place.stop, pixel_grid).pixels
     times = np.flatnonzero(pixels >= 0)
     times = times[:: -(-times.size // TRACK_POINTS)]
-    track = pixel_centres(nside, pixels[times]).T
+    track = pixel_grid.centres(pixels[times]).T
     drift = np.vander(times / pixels.size, 2)
     track -= drift @ np.linalg.lstsq(drift, track, rcond=None)[0]
     variances, axes = np.linalg.eigh(track.T @ track)

@@ -12,7 +12,7 @@ from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table
 from madam.formats.fits.integrity import verify_checksums
 from madam.formats.fits.tables import TableReader
 from madam.pointing.frames import FRAME_NAMES
-from madam.timelines.mask import ORDER, SkyMask, shift_to_finest
+from madam.pointing.mask import ORDER, SkyMask, shift_to_finest
 
 PIECE = 1 << 20
 MOST_UNPACKED = 8 << 30  # a mask packs very well, and may hold doubles at nside 8192

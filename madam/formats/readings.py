@@ -14,6 +14,7 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.parallel.team import Team
+from madam.pointing.grid import Healpix
 from madam.timelines.dataset import Dataset
 from madam.timelines.scan import Findings
 from madam.timelines.timelines import Timelines, assemble
@@ -77,7 +78,7 @@ def _add(sums: np.ndarray, readings: Sequence[Timelines], stretch: _Stretch, sea
     """`sums` is (nsides, readings, 5, BINS): of y q, y u, q q, q u and u u."""
     span = stretch.row, stretch.start, stretch.stop
     signal = readings[0].signal(*span)
-    pointings = [each.pointing(*span, search.nsides[0]) for each in readings]
+    pointings = [each.pointing(*span, Healpix(search.nsides[0])) for each in readings]
     good = np.isfinite(signal) & np.all([each.pixels >= 0 for each in pointings], axis=0)
     if not good.any():
         return

@@ -14,6 +14,7 @@ from madam.kernels import buffers
 from madam.parallel.log import Log
 from madam.parallel.submaps import Exchange, GrowingMap
 from madam.parallel.team import Team
+from madam.pointing.grid import PixelGrid
 from madam.products.outputs import subset_names
 from madam.timelines.flags import without
 from madam.timelines.passes import walk
@@ -25,7 +26,7 @@ from madam.timelines.timelines import Timelines
 class Binned:
     """This rank's own submaps. Arrays are (submaps, pixels, columns)."""
 
-    nside: int
+    pixel_grid: PixelGrid
     nnz: int
     submaps: np.ndarray
     matrices: np.ndarray  # the upper triangle of PᵀC⁻¹P, then the hits
@@ -37,31 +38,31 @@ class Binned:
     def hits(self) -> np.ndarray:
         return self.matrices[..., -1]
 
-    def degraded(self, nside: int) -> "Binned":
-        children = (self.nside // nside) ** 2
+    def degraded(self, pixel_grid: PixelGrid) -> "Binned":
+        children = self.pixel_grid.pixels // pixel_grid.pixels
         if children == 1:
             return self
         arrays = (self.matrices, self.sums, self.cleaned)
         summed = (
             each.reshape(len(each), each.shape[1] // children, children, each.shape[2]).sum(axis=2) for each in arrays
         )
-        return Binned(nside, self.nnz, self.submaps, *summed)
+        return Binned(pixel_grid, self.nnz, self.submaps, *summed)
 
 
 class LocalMaps:
     """A private map for each worker, summed onto the owners at the end."""
 
-    def __init__(self, reader: Reader, team: Team, nside: int, columns: int, kept: int) -> None:
+    def __init__(self, reader: Reader, team: Team, pixel_grid: PixelGrid, columns: int, kept: int) -> None:
         self._workers, self._kept = team.workers, kept
-        self._maps = [GrowingMap(reader.table, nside, columns) for _ in range(team.workers.count)]
+        self._maps = [GrowingMap(reader.table, pixel_grid, columns) for _ in range(team.workers.count)]
 
     @classmethod
-    def of_matrices(cls, reader: Reader, team: Team, nside: int, nnz: int) -> "LocalMaps":
-        return cls(reader, team, nside, binning.matrix_columns(nnz), binning.triangle_size(nnz) + 1)
+    def of_matrices(cls, reader: Reader, team: Team, pixel_grid: PixelGrid, nnz: int) -> "LocalMaps":
+        return cls(reader, team, pixel_grid, binning.matrix_columns(nnz), binning.triangle_size(nnz) + 1)
 
     @classmethod
-    def of_sums(cls, reader: Reader, team: Team, nside: int, nnz: int) -> "LocalMaps":
-        return cls(reader, team, nside, binning.map_columns(nnz), nnz)
+    def of_sums(cls, reader: Reader, team: Team, pixel_grid: PixelGrid, nnz: int) -> "LocalMaps":
+        return cls(reader, team, pixel_grid, binning.map_columns(nnz), nnz)
 
     def __getitem__(self, worker: int) -> np.ndarray:
         return self._maps[worker].current()
@@ -76,8 +77,8 @@ class LocalMaps:
         return owned
 
 
-def exchange_for(reader: Reader, team: Team, nside: int) -> Exchange:
-    submap_bytes = 8 * binning.map_columns(reader.nnz) * reader.table.pixels_per_submap(nside)
+def exchange_for(reader: Reader, team: Team, pixel_grid: PixelGrid) -> Exchange:
+    submap_bytes = 8 * binning.map_columns(reader.nnz) * reader.table.pixels_per_submap(pixel_grid)
     return Exchange(team, reader.table, submap_bytes)
 
 
@@ -122,14 +123,14 @@ def bin_selection(
     reader: Reader,
     selection: Selection,
     amplitudes: Amplitudes | None,
-    nside: int,
+    pixel_grid: PixelGrid,
     team: Team,
     log: Log,
 ) -> Binned:
     """Collective: one pass over the selected samples."""
-    nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(nside)
-    matrices = LocalMaps.of_matrices(reader, team, nside, nnz)
-    sums, cleaned = (LocalMaps.of_sums(reader, team, nside, nnz) for _ in range(2))
+    nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(pixel_grid)
+    matrices = LocalMaps.of_matrices(reader, team, pixel_grid, nnz)
+    sums, cleaned = (LocalMaps.of_sums(reader, team, pixel_grid, nnz) for _ in range(2))
     energies = [0.0] * team.workers.count
 
     def add(worker: int, chunk: Chunk) -> None:
@@ -146,10 +147,10 @@ def bin_selection(
             energies[worker] += energy
 
     walk(selection.chunks(reader), add, team, log)
-    exchange = exchange_for(reader, team, nside)
+    exchange = exchange_for(reader, team, pixel_grid)
     owned = matrices.collect(exchange), sums.collect(exchange)
     cleaned_sums = cleaned.collect(exchange) if amplitudes else owned[1]
-    return Binned(nside, nnz, exchange.submaps, *owned, cleaned_sums, sum(energies))
+    return Binned(pixel_grid, nnz, exchange.submaps, *owned, cleaned_sums, sum(energies))
 
 
 def subsets(settings: Settings) -> dict[tuple[str, str], Selection]:

@@ -90,7 +90,7 @@ def _skies(
         if kind in kinds:
             yield (
                 kind,
-                SparseMap(binned.nside, binned.submaps, make(), UNSEEN if kind in ("destriped", "binned") else 0),
+                SparseMap(binned.pixel_grid, binned.submaps, make(), UNSEEN if kind in ("destriped", "binned") else 0),
             )
 
 
@@ -98,7 +98,7 @@ def _leakage(of_detector: Binned, inverses: Inverses) -> SparseMap:
     """(PᵀC⁻¹P)⁻¹ times one detector's own part of PᵀC⁻¹P."""
     nnz = of_detector.nnz
     leakage = pixel_matrices.unpack(inverses.triangles, nnz) @ pixel_matrices.unpack(of_detector.matrices, nnz)
-    return SparseMap(of_detector.nside, of_detector.submaps, leakage.reshape(*inverses.solved.shape, nnz**2), 0.0)
+    return SparseMap(of_detector.pixel_grid, of_detector.submaps, leakage.reshape(*inverses.solved.shape, nnz**2), 0.0)
 
 
 def make_maps(
@@ -116,7 +116,7 @@ def make_maps(
 
     def sums_of(selection: Selection, destriped: bool = True) -> Binned:
         amplitudes = solution.amplitudes if destriped else None
-        return bin_selection(timelines, reader, selection, amplitudes, settings.nside_map, team, log)
+        return bin_selection(timelines, reader, selection, amplitudes, reader.map_grid, team, log)
 
     def maps_of(variant: Variant, selection: Selection, binned: Binned) -> Record:
         entry: dict[str, Any] = {"of": variant.label}

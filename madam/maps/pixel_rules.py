@@ -26,7 +26,8 @@ def no_pixel_solved(binned: Binned, which: str, settings: Settings, team: Team) 
     rule = pixel_rule(settings, which)
     criterion = pixel_matrices.invert(binned.matrices, binned.nnz, rule, with_criterion=True).criterion
     best = team.max(float(np.max(criterion, initial=0)))  # type: ignore[arg-type]
-    start = f"No pixel can be {'solved' if which == 'map' else 'used for destriping'} at nside_{which} = {binned.nside}"
+    purpose = "solved" if which == "map" else "used for destriping"
+    start = f"No pixel can be {purpose} at nside_{which} = {binned.pixel_grid.side}"
     if best >= rule.limit and which == "cross" and settings.file_inmask:
         return InputError(
             f"{start}: file_inmask masks every usable pixel. In a mask, 1 keeps a pixel and 0 leaves it out."

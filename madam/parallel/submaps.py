@@ -11,19 +11,23 @@ from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import in_precision_of, store, stored4, vector
 from madam.parallel.team import Team
+from madam.pointing.grid import PixelGrid
 
-MAX_NSIDE = 128  # bounds the table of submaps, the one array that spans the sky
+MOST_SUBMAPS = 12 * 128**2  # bounds their table, the one array that spans the sky
 ROUND_BYTES = 1 << 19  # an exchange goes in rounds of about this size, so its buffers stay in cache
 MAX_ROUNDS = 24
 SPARING_GROWTH = 1.25  # of a map, where reserved memory counts
 
 
-def submap_nside(nside_low: int, nside_high: int, ranks: int) -> int:
-    """Submaps of 16 × 16 pixels, or smaller so that each rank can own many."""
-    nside = max(nside_high // 16, 1)
-    while 12 * nside**2 < 64 * ranks:
-        nside *= 2
-    return min(nside, nside_low, MAX_NSIDE)
+def submap_grid(coarse: PixelGrid, fine: PixelGrid, ranks: int) -> PixelGrid:
+    """The grid whose pixels are the submaps: 16 × 16 fine pixels, or fewer so that each rank can own many."""
+    side = max(fine.side // 16, 1)
+    while fine.with_side(side).pixels < 64 * ranks:
+        side *= 2
+    side = min(side, coarse.side)
+    while fine.with_side(side).pixels > MOST_SUBMAPS and side > 1:
+        side //= 2
+    return fine.with_side(side)
 
 
 @kernel
@@ -41,13 +45,13 @@ class SubmapTable:
     dropping two bits halves its resolution.
     """
 
-    def __init__(self, nside: int, pixel_nside: int) -> None:
-        self.nside = nside
-        self._bits = self.pixels_per_submap(pixel_nside).bit_length() - 1
-        self._moves = np.full(1 + 12 * nside**2, -(2**31), np.int32)  # added to a pixel; the first is for flags
+    def __init__(self, submaps: PixelGrid, pixel_grid: PixelGrid) -> None:
+        self.submaps = submaps
+        self._bits = self.pixels_per_submap(pixel_grid).bit_length() - 1
+        self._moves = np.full(1 + submaps.pixels, -(2**31), np.int32)  # added to a pixel; the first is for flags
         self._moves[0] = 0
-        self.slot_of = np.full(12 * nside**2, -1, np.int32)
-        self.submap_in = np.empty(12 * nside**2, np.int64)
+        self.slot_of = np.full(submaps.pixels, -1, np.int32)
+        self.submap_in = np.empty(submaps.pixels, np.int64)
         self.count = 0
         self._lock = threading.Lock()
 
@@ -55,8 +59,8 @@ class SubmapTable:
     def seen(self) -> np.ndarray:
         return self.submap_in[: self.count]
 
-    def pixels_per_submap(self, nside: int) -> int:
-        return (nside // self.nside) ** 2
+    def pixels_per_submap(self, pixel_grid: PixelGrid) -> int:
+        return pixel_grid.pixels // self.submaps.pixels
 
     def renumber(self, pixels: np.ndarray) -> np.ndarray:
         """Local numbers; −1 stays, and pixels of submaps without a slot go below it."""
@@ -83,10 +87,10 @@ class SubmapTable:
 class GrowingMap:
     """Values for every local pixel, with room added as the table grows."""
 
-    def __init__(self, table: SubmapTable, nside: int, columns: int, dtype: type = np.float64) -> None:
+    def __init__(self, table: SubmapTable, pixel_grid: PixelGrid, columns: int, dtype: type = np.float64) -> None:
         self._table = table
         self._slots = 0
-        self._values = buffers.zeros((0, table.pixels_per_submap(nside), columns), dtype)
+        self._values = buffers.zeros((0, table.pixels_per_submap(pixel_grid), columns), dtype)
 
     def current(self) -> np.ndarray:
         """(slots, pixels per submap, columns)"""

@@ -7,11 +7,6 @@ _FACE_RINGS = np.repeat([2, 3, 4], 4)
 _FACE_LONGITUDES = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
 
 
-def pixel_size(nside: int) -> float:
-    """The root of a pixel's area, in radians."""
-    return float(np.sqrt(np.pi / 3) / nside)
-
-
 def _even_bits(bits: np.ndarray) -> np.ndarray:
     bits = bits & 0x55555555
     for shift, mask in ((1, 0x33333333), (2, 0x0F0F0F0F), (4, 0x00FF00FF), (8, 0x0000FFFF)):

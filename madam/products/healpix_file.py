@@ -57,10 +57,10 @@ def write_map(
     columns = [MapColumn("PIXEL", "i4"), *columns] if partial else columns
     row = np.dtype([(each.name, ">" + each.kind) for each in columns])
     listed = (sky.values != sky.fill).any(axis=2) if partial else None
-    count = 12 * sky.nside**2 if listed is None else team.sum(int(listed.sum()))
+    count = sky.pixel_grid.pixels if listed is None else team.sum(int(listed.sum()))
     order = np.argsort(sky.submaps)
     ordered = sky.submaps[order]
-    total, step = 12 * sky.nside**2 // per_submap, max(1, PIECE_BYTES // (per_submap * row.itemsize))
+    total, step = sky.pixel_grid.pixels // per_submap, max(1, PIECE_BYTES // (per_submap * row.itemsize))
 
     def append(content: bytes | np.ndarray) -> None:
         with writing(shown), open(path, "ab") as file:
@@ -71,7 +71,7 @@ def write_map(
         brief = [card for card in cards if card[0] != "HISTORY"]
         append(
             headers.primary(brief)
-            + headers.table(name, row, count, units, [*_healpix_cards(sky.nside, partial, count), *cards])
+            + headers.table(name, row, count, units, [*_healpix_cards(sky.pixel_grid.side, partial, count), *cards])
         )
 
     team.on_root(start)

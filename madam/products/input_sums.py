@@ -14,6 +14,7 @@ from madam.config.text import reason
 from madam.errors import InputError
 from madam.formats.fits.headers import split_hdu
 from madam.parallel.team import Team
+from madam.pointing.grid import Healpix
 from madam.products.headers import Card
 from madam.timelines.layout import Layout
 from madam.timelines.plan import CHUNK_SAMPLES
@@ -100,7 +101,7 @@ def _of_arrays(timelines: Timelines, layout: Layout, settings: Settings, team: T
             enumerate(timelines.detectors), range(0, samples, CHUNK_SAMPLES)
         ):
             stop = min(start + CHUNK_SAMPLES, samples)
-            pointing = timelines.pointing(row, start, stop, settings.nside_map)
+            pointing = timelines.pointing(row, start, stop, Healpix(settings.nside_map))
             weights = pointing.general_weights() * (pointing.pixels >= 0)[:, None] + 0.0  # without negative zeros
             columns = np.column_stack([timelines.signal(row, start, stop), pointing.pixels, weights])
             total += _mixed_sum(columns, (layout.origin + start) * columns.shape[1], detector.name)

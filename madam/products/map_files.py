@@ -90,7 +90,7 @@ def _cards(product: MapProduct) -> list[Card]:
 def _whole(sky: SparseMap, team: Team) -> np.ndarray:
     """Collective: (columns, pixels), on every rank."""
     _, size, columns = sky.values.shape
-    whole = np.full((columns, 12 * sky.nside**2 // size, size), sky.fill, float)
+    whole = np.full((columns, sky.pixel_grid.pixels // size, size), sky.fill, float)
     step = max(GATHERED // (size * columns), 1)
     for first in range(0, whole.shape[1], step):
         chosen = (first <= sky.submaps) & (sky.submaps < first + step)

@@ -47,7 +47,7 @@ def _first_guess(path: Path, equation: Equation, team: Team) -> cg.State:
 def _traffic(equation: Equation, team: Team) -> dict[str, int]:
     """The most that any rank holds, and sends in one step."""
     reader, terms = equation.reader, equation.system.terms
-    column = 8 * reader.table.pixels_per_submap(reader.nside_cross)  # bytes of a submap's column
+    column = 8 * reader.table.pixels_per_submap(reader.cross_grid)  # bytes of a submap's column
     own = {
         "pointing_bytes": sum(store.bytes for store in equation.stores),
         "recomputed_samples": sum(store.recomputed.samples for store in equation.stores if store.recomputed),

@@ -107,7 +107,7 @@ class Destriper:
         if self._settings.nside_map <= self._settings.nside_cross:
             removed = equation.projection.to_map(solved.values) if solved.binned is None else solved.binned
             cleaned = replace(sums.binned, cleaned=np.subtract(sums.binned.sums, removed, out=removed))
-            cleaned = cleaned.degraded(self._settings.nside_map)
+            cleaned = cleaned.degraded(equation.reader.map_grid)
         amplitudes = equation.reader.plan.layout.amplitudes_in(solved.values)
         return Solution(variant, timelines, equation.reader, amplitudes, solved.record, cleaned, reused)
 

@@ -96,7 +96,7 @@ class _BaselineSums:
     """Adds up FᵀC⁻¹y and yᵀC⁻¹y, and FᵀC⁻¹F if asked. Threads add to different baselines."""
 
     def __init__(self, reader: Reader, workers: int, with_normals: bool) -> None:
-        self._reader, self._shift = reader, reader.shift_to(reader.nside_cross)
+        self._reader, self._shift = reader, reader.shift_to(reader.cross_grid)
         shape = reader.plan.layout.rows, reader.plan.layout.count, reader.basis.size
         self.sums, self._energies = buffers.zeros(shape), [0.0] * workers
         self.normals = buffers.zeros((*shape, reader.basis.size)) if with_normals else None
@@ -139,7 +139,7 @@ def _judge_pixels(
     binned: Binned, reader: Reader, exchange: Exchange, settings: Settings, team: Team
 ) -> DestripingPixels:
     inverses = pixel_matrices.invert(binned.matrices, binned.nnz, pixel_rule(settings, "cross"))
-    local_shape = reader.table.count, reader.table.pixels_per_submap(binned.nside)
+    local_shape = reader.table.count, reader.table.pixels_per_submap(binned.pixel_grid)
     seen, masked, excluded = binned.hits > 0, np.zeros(binned.hits.shape, bool), reader.masked()
     if excluded is not None:
         masked = excluded.reshape(local_shape)[exchange.owned].view(bool)
@@ -212,8 +212,11 @@ def build_equation(
     reusable: bool = False,
 ) -> tuple[Equation, SignalSums]:
     """Collective. `pointing_budget` is the bytes of pointing that this rank may store."""
-    nside, nnz, threads = reader.nside_cross, reader.nnz, team.workers.count
-    matrices, sums = LocalMaps.of_matrices(reader, team, nside, nnz), LocalMaps.of_sums(reader, team, nside, nnz)
+    cross_grid, nnz, threads = reader.cross_grid, reader.nnz, team.workers.count
+    matrices, sums = (
+        LocalMaps.of_matrices(reader, team, cross_grid, nnz),
+        LocalMaps.of_sums(reader, team, cross_grid, nnz),
+    )
     baselines, checksums = _BaselineSums(reader, threads, with_normals=True), dict[Chunk, int]()
     stores = [PointingStore(timelines, reader, pointing_budget / threads) for _ in range(threads)]
 
@@ -227,10 +230,10 @@ def build_equation(
 
     with log.phase("reading"):
         walk(reader.chunks, add, team, log)
-        pointing_matrices, exchange = [store.finish() for store in stores], exchange_for(reader, team, nside)
+        pointing_matrices, exchange = [store.finish() for store in stores], exchange_for(reader, team, cross_grid)
         owned_sums = sums.collect(exchange)
-        binned = Binned(nside, nnz, exchange.submaps, matrices.collect(exchange), owned_sums, owned_sums)
-        local_shape = reader.table.count, reader.table.pixels_per_submap(nside)
+        binned = Binned(cross_grid, nnz, exchange.submaps, matrices.collect(exchange), owned_sums, owned_sums)
+        local_shape = reader.table.count, reader.table.pixels_per_submap(cross_grid)
         projection = Projection(pointing_matrices, local_shape, nnz, exchange, team.workers)
 
     def add_again(worker: int, chunk: Chunk) -> None:
@@ -304,11 +307,11 @@ def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Tea
     A signal gets None if its pointing, flags or gaps differ from the equation's.
     """
     reader, changed = equation.reader, np.zeros(len(each_signal), np.int32)
-    nside = reader.nside_cross
+    cross_grid = reader.cross_grid
     if team.max(int(equation.breaks not in (None, each_signal[0].breaks))):
         return [None] * len(each_signal)
     baselines = [_BaselineSums(reader, team.workers.count, with_normals=False) for _ in each_signal]
-    sums = [LocalMaps.of_sums(reader, team, nside, reader.nnz) for _ in each_signal]
+    sums = [LocalMaps.of_sums(reader, team, cross_grid, reader.nnz) for _ in each_signal]
 
     def add(worker: int, chunk: Chunk) -> None:
         unchanged: list[Samples] | None = None
@@ -325,7 +328,7 @@ def read_signals(each_signal: Sequence[Timelines], equation: Equation, team: Tea
 
     def collected(k: int) -> SignalSums:
         owned = sums[k].collect(equation.exchange)
-        binned = Binned(nside, reader.nnz, equation.exchange.submaps, equation.matrices, owned, owned)
+        binned = Binned(cross_grid, reader.nnz, equation.exchange.submaps, equation.matrices, owned, owned)
         return SignalSums(baselines[k].sums, binned, baselines[k].energy)
 
     with log.phase("reading"):

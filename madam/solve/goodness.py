@@ -48,7 +48,7 @@ class Judge:
         equation, binned = self._equation, sums.binned
         cleaned = binned.sums - equation.projection.to_map(amplitudes)
         sky = pixel_matrices.solve(equation.pixels.inverses, cleaned, binned.nnz)
-        return SparseMap(binned.nside, binned.submaps, sky, 0.0)
+        return SparseMap(binned.pixel_grid, binned.submaps, sky, 0.0)
 
     def _has_nothing_to_lose(self, goodness: Goodness, sums: SignalSums, state: cg.State) -> bool:
         """A simulated sky may be constant in pixels, which only data without noise can show.
@@ -57,7 +57,7 @@ class Judge:
         """
         equation = self._equation
         is_noiseless = goodness.chi2 <= EXACT * goodness.energy
-        if not is_noiseless and equation.reader.nside_cross > COARSE:
+        if not is_noiseless and equation.reader.cross_grid.side > COARSE:
             return False
         slopes = slopes_within_pixels(equation.outlook.tracks, self._destriped(sums, state.solution), self._team)
         if is_noiseless:
@@ -71,7 +71,7 @@ class Judge:
         goodness = Goodness(state.chi2, self._dof, team.sum(sums.energy), is_scaled(timelines, self._settings, team))
         log.say(f"  Fit: {goodness}")
 
-        lost_sky = outlook.lost_sky(self._equation.reader.nside_cross)
+        lost_sky = outlook.lost_sky(self._equation.reader.cross_grid.side)
         if lost_sky and self._has_nothing_to_lose(goodness, sums, state):
             lost_sky = None
         kinds = warn_of(filter(None, [lost_sky, outlook.long_baselines()]), log)

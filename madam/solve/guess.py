@@ -47,7 +47,7 @@ def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> n
     reader, stores = equation.reader, equation.stores
     if np.count_nonzero(may_tie) <= reader.plan.layout.rows:
         return np.arange(may_tie.size, dtype=np.uint32)
-    pixels = reader.table.count * reader.table.pixels_per_submap(reader.nside_cross)
+    pixels = reader.table.count * reader.table.pixels_per_submap(reader.cross_grid)
     spare = min(sum(each.entries for each in stores) // (ENOUGH_ENTRIES * may_tie.size), pixels // ENOUGH_PIXELS)
     runs = (run for row in range(reader.plan.layout.rows) for store in stores for run in store.runs_of_row(row))
     entries = entries._replace(skipped=min(max(spare, 1).bit_length() - 1, 5))
@@ -72,7 +72,7 @@ def _free_levels(equation: Equation, entries: ties.Entries, nodes: np.ndarray, c
     chosen = seen[:: -(-seen.size // MOST_PROBES)]
     probes = np.full(table.slot_of.size, -1)
     probes[chosen] = np.arange(chosen.size)
-    entries = entries._replace(skipped=table.pixels_per_submap(equation.reader.nside_cross).bit_length() - 1)
+    entries = entries._replace(skipped=table.pixels_per_submap(equation.reader.cross_grid).bit_length() - 1)
     sums, matrices = np.zeros((chosen.size, 3, count)), np.zeros((chosen.size, 3, 3))
     runs = (run for store in equation.stores for run in store.each_run())
     ties.add_probes(runs, entries, probes[table.seen], nodes, sums, matrices)

@@ -43,16 +43,16 @@ class PointingStore:
 
     def __init__(self, timelines: Timelines, reader: Reader, budget: float) -> None:
         self._reader = reader
-        self._shift = reader.shift_to(reader.nside_cross)
+        self._shift = reader.shift_to(reader.cross_grid)
         self.packing = packing = Packing.choose(
-            reader.nnz == 3, 12 * reader.nside_cross**2, reader.plan.layout.grid.length
+            reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length
         )
         self.packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
         self._budget, self.recomputed = budget, None
         if timelines.pointer.recomputable:  # nothing else may keep the timelines
             self.recomputed = RecomputedPointing(packing, functools.partial(reader.repoint, timelines), self._shift)
-        self._latest = [GrowingMap(reader.table, reader.nside_cross, 1, np.int64) for _ in range(2)]
+        self._latest = [GrowingMap(reader.table, reader.cross_grid, 1, np.int64) for _ in range(2)]
         self._stored: list[Chunk] = []
         self._first_tile, self._windows = 0, list[list[int]]()
 
@@ -68,7 +68,7 @@ class PointingStore:
         layout, chunk = self._reader.plan.layout, samples.chunk
         first, second = (chunk.detectors[k] * layout.count + chunk.first - layout.first for k in (0, -1))
         table = self._reader.table
-        require_addressable(table.count * table.pixels_per_submap(self._reader.nside_cross))
+        require_addressable(table.count * table.pixels_per_submap(self._reader.cross_grid))
         if samples.general is not None:
             self._general.add(samples, self._shift, self._latest[1].current(), first * self._reader.basis.size)
         elif self.recomputed and self.bytes >= self._budget and not self._shares_stored_baselines(chunk):

@@ -79,7 +79,7 @@ def count_undestriped(equation: Equation, settings: Settings, team: Team) -> int
     if not team.max(int(unconstrained.any())):
         return 0
     mapped = pixels.masked | pixels.rejected
-    if settings.nside_map >= reader.nside_cross:  # a coarser map may solve what is rejected here
+    if reader.map_grid.side >= reader.cross_grid.side:  # a coarser map may solve what is rejected here
         mapped[mapped] = pixel_matrices.invert(
             equation.matrices[mapped], reader.nnz, pixel_rule(settings, "map")
         ).solved

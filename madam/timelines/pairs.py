@@ -6,6 +6,7 @@ import numpy as np
 
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
+from madam.pointing.grid import PixelGrid
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.timelines import Timelines
 
@@ -60,7 +61,7 @@ def _match(probes: dict[int, Pointing]) -> list[tuple[int, int]]:
 
 
 def group_detectors(
-    timelines: Timelines, detectors: list[int], start: int, stop: int, nside: int
+    timelines: Timelines, detectors: list[int], start: int, stop: int, pixel_grid: PixelGrid
 ) -> list[tuple[int, ...]]:
     """Likely pairs, and the rest alone. Each chunk is checked again when it is read."""
     left = set(detectors)
@@ -73,7 +74,7 @@ def group_detectors(
         alike: dict[bytes, dict[int, Pointing]] = defaultdict(dict)
         flagged = False
         for detector in sorted(left):
-            probe = timelines.pointing(detector, first, min(first + PROBE, stop), nside)
+            probe = timelines.pointing(detector, first, min(first + PROBE, stop), pixel_grid)
             flagged |= probe.pixels.min() < 0
             if probe.pixels.max() >= 0:
                 alike[probe.pixels.tobytes()][detector] = probe

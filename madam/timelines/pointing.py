@@ -8,6 +8,7 @@ import numpy as np
 from madam.errors import InputError
 from madam.pointing import healpix, plate
 from madam.pointing.frames import IDENTITY, TO_GALACTIC
+from madam.pointing.grid import Healpix, PixelGrid
 from madam.pointing.satellite import Attitude
 from madam.timelines.common import Common, CommonReads
 from madam.timelines.dataset import Angles, Dataset, Detector, Flags, Pixels, UniformPlate
@@ -76,16 +77,16 @@ class Pointer:
         return (-psi, -math.radians(detector.angle)) if self._iau_angles else (psi, math.radians(detector.angle))
 
     def _from_angles(
-        self, angles: Angles, bad: np.ndarray | None, detector: Detector, start: int, nside: int
+        self, angles: Angles, bad: np.ndarray | None, detector: Detector, start: int, pixel_grid: PixelGrid
     ) -> Pointing:
         theta = angles.theta if bad is None else np.where(bad, np.nan, angles.theta)  # flagged ones may be anything
         _require_colatitudes(theta, angles.origin, start)
         psi = angles.phi if angles.psi is None else angles.psi  # any will do without polarisation
         psi, turn = self._in_cosmo(psi, detector)
-        return Pointing(*healpix.from_angles(theta, angles.phi, psi, nside, turn, self._rotation))
+        return Pointing(*pixel_grid.from_angles(theta, angles.phi, psi, turn, self._rotation))
 
-    def _from_pixels(self, given: Pixels, detector: Detector, start: int, nside: int) -> Pointing:
-        pixels = checked_pixels(given.pixels, given.nside, nside, detector.name, start)
+    def _from_pixels(self, given: Pixels, detector: Detector, start: int, pixel_grid: PixelGrid) -> Pointing:
+        pixels = checked_pixels(given.pixels, given.nside, pixel_grid.side, detector.name, start)
         if given.weights is not None:
             return weighted_pointing(pixels, given.weights, self._nnz, detector.name, start)
         if given.psi is None:
@@ -133,7 +134,7 @@ class Pointer:
         return Pointing(pixels, weights=None if self._nnz == 1 else np.zeros((samples, self._nnz)))
 
     def _within(
-        self, observation: int, place: int | None, start: int, stop: int, nside: int, flagged: bool
+        self, observation: int, place: int | None, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool
     ) -> Pointing:
         if place is None:
             return self._absent(stop - start)
@@ -143,36 +144,36 @@ class Pointer:
         if detector.mount and self._attitude:
             first = int(self._observations.edges[observation])
             pointing = Pointing(
-                *self._attitude.pointing(detector.mount, first + start, first + stop, nside, self._rotation)
+                *pixel_grid.from_attitude(self._attitude, detector.mount, first + start, first + stop, self._rotation)
             )
             bad = bad_samples(flags)
         elif detector.mount:
             boresight = common.boresight()
             pointing, bad = (
-                Pointing(*boresight.pointing(detector.mount, nside)),
+                Pointing(*pixel_grid.from_boresight(boresight, detector.mount)),
                 bad_samples([*flags, Flags(boresight.bad)]),
             )
         else:
             given = self._dataset.pointing(observation, place, start, stop)
             bad = bad_samples([*flags, *given.flags])
             if isinstance(given, Angles):
-                pointing = self._from_angles(given, bad, detector, start, nside)
+                pointing = self._from_angles(given, bad, detector, start, pixel_grid)
             else:
-                pointing = self._from_pixels(given, detector, start, nside)
+                pointing = self._from_pixels(given, detector, start, pixel_grid)
         if detector.demodulated:
             pointing = self._demodulated(pointing, detector, common)
         else:
             pointing = self._polarised(pointing, detector.efficiency, common, start)
         return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
 
-    def _across(self, detector: int, start: int, stop: int, nside: int, flagged: bool = True) -> Pointing:
+    def _across(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool = True) -> Pointing:
         spans = []
         for observation, place, first, last in self._observations.spans(detector, start, stop):
             leader = self._observations.places(observation).get(self._leaders.get(detector, -1))
             if place is None or leader is None:
-                spans.append(self._within(observation, place, first, last, nside, flagged))
+                spans.append(self._within(observation, place, first, last, pixel_grid, flagged))
             else:  # exactly opposite, whatever the rounding
-                spans.append(self._within(observation, leader, first, last, nside, flagged).opposite())
+                spans.append(self._within(observation, leader, first, last, pixel_grid, flagged).opposite())
         return joined_pointing(spans)
 
     def _is_nearly_empty(self, detector: int, period: int) -> bool:
@@ -181,7 +182,7 @@ class Pointer:
             missing = self._dataset.description.least_good * (stop - start)
             for first in range(start, stop, COUNTED_AT_ONCE):
                 if missing > 0:
-                    pixels = self._across(detector, first, min(first + COUNTED_AT_ONCE, stop), 1).pixels
+                    pixels = self._across(detector, first, min(first + COUNTED_AT_ONCE, stop), Healpix(1)).pixels
                     missing -= np.count_nonzero(pixels >= 0)
             self._nearly_empty[detector, period] = missing > 0
         return self._nearly_empty[detector, period]
@@ -197,12 +198,12 @@ class Pointer:
             if good[k] and self._is_nearly_empty(detector, first + k):
                 pixels[cuts[k] : cuts[k + 1]] = -1
 
-    def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
-        pointing = self._across(detector, start, stop, nside)
+    def pointing(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid) -> Pointing:
+        pointing = self._across(detector, start, stop, pixel_grid)
         if self._dataset.description.least_good:
             self._drop_nearly_empty_periods(detector, start, pointing.pixels)
         return pointing
 
-    def without_flags(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
+    def without_flags(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid) -> Pointing:
         """For a caller that has kept them."""
-        return self._across(detector, start, stop, nside, flagged=False)
+        return self._across(detector, start, stop, pixel_grid, flagged=False)

@@ -13,11 +13,12 @@ from madam.destripe.samples import Chunk, Samples, weight_rows
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
-from madam.parallel.submaps import GrowingMap, SubmapTable, submap_nside
+from madam.parallel.submaps import GrowingMap, SubmapTable, submap_grid
 from madam.parallel.team import Team
+from madam.pointing.grid import Healpix, PixelGrid, coarser, finer
+from madam.pointing.mask import SkyMask
 from madam.timelines import pairs
 from madam.timelines.flags import without
-from madam.timelines.mask import SkyMask
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
@@ -76,10 +77,12 @@ class Reader:
         """
         self.plan, self.basis, self.nnz = plan, plan.basis, timelines.nnz
         self._settings, self._subchunk, self._first_grid = settings, subchunk, first_grid or plan.layout.grid
-        self.nside_cross = settings.nside_cross if settings.kfirst else settings.nside_map
-        low, self.nside = sorted((settings.nside_map, self.nside_cross))
-        self.table = SubmapTable(submap_nside(low, self.nside, team.size), self.nside)
-        self.mask, self._masked = mask, GrowingMap(self.table, self.nside_cross, 1, np.uint8)
+        self.map_grid: PixelGrid = Healpix(settings.nside_map)
+        self.cross_grid = self.map_grid.with_side(settings.nside_cross) if settings.kfirst else self.map_grid
+        self.pixel_grid = finer(self.map_grid, self.cross_grid)  # of the samples
+        coarse = coarser(self.map_grid, self.cross_grid)
+        self.table = SubmapTable(submap_grid(coarse, self.pixel_grid, team.size), self.pixel_grid)
+        self.mask, self._masked = mask, GrowingMap(self.table, self.cross_grid, 1, np.uint8)
         self._masked_slots, self._lock = 0, threading.Lock()
         self._least_fraction = settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
         self._known_pairs = set(timelines.pointer.opposite_pairs)
@@ -87,7 +90,7 @@ class Reader:
             used = [detector for detector, weights in enumerate(plan.weights) if weights.values.any()]
             groups: list[tuple[int, ...]] = [(detector,) for detector in used]
             if plan.basis.is_constant:
-                groups = pairs.group_detectors(timelines, used, *plan.sample_range, self.nside)
+                groups = pairs.group_detectors(timelines, used, *plan.sample_range, self.pixel_grid)
             self.chunks = plan.chunks(groups)
         buffers.keep_chunk_memory(max((chunk.stop - chunk.start for chunk in self.chunks), default=0))
 
@@ -104,9 +107,9 @@ class Reader:
         names = self.plan.layout.part_at(chunk.first).names
         return [names[detector] for detector in chunk.detectors]
 
-    def shift_to(self, nside: int) -> int:
+    def shift_to(self, pixel_grid: PixelGrid) -> int:
         """The bits to drop from the samples' pixel numbers."""
-        return 2 * (self.nside.bit_length() - nside.bit_length())
+        return self.pixel_grid.shift_to(pixel_grid)
 
     def masked(self) -> np.ndarray | None:
         """One byte for each local destriping pixel so far, or None without a mask."""
@@ -117,7 +120,7 @@ class Reader:
             if len(values) > done:
                 submaps = self.table.submap_in[done : len(values), None]
                 pixels = submaps * values.shape[1] + np.arange(values.shape[1])
-                values[done:, :, 0] = self.mask.covers(pixels, self.nside_cross)
+                values[done:, :, 0] = self.cross_grid.masked(self.mask, pixels)
                 self._masked_slots = len(values)
         return values.reshape(-1)
 
@@ -132,7 +135,7 @@ class Reader:
         if (stuck := timelines.stuck_samples(detector, chunk.start, chunk.stop)) is not None:
             pixels = without(pixels, stuck)
         for mate in self.plan.mates_of(detector, chunk.first) if self._settings.flag_by_horn else ():
-            pixels = without(pixels, ~timelines.usable(mate, chunk.start, chunk.stop, self.nside))
+            pixels = without(pixels, ~timelines.usable(mate, chunk.start, chunk.stop, self.pixel_grid))
         if self._subchunk:
             edges = self.plan.layout.grid.period_edges
             parts = _subchunks(edges, timelines.manoeuvres, self._settings.nsubchunk, chunk.start, chunk.stop)
@@ -144,7 +147,7 @@ class Reader:
         edges = grid.edges(grid.holding(chunk.start), grid.holding(chunk.stop - 1) + 1) - chunk.start
         good, masked, lengths = local >= 0, self.masked(), np.diff(edges)
         if masked is not None:
-            good[good] = masked[local[good] >> self.shift_to(self.nside_cross)] == 0
+            good[good] = masked[local[good] >> self.shift_to(self.cross_grid)] == 0
         counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
         local[np.repeat(counts < self._least_fraction * lengths, lengths)] = -1
 
@@ -162,9 +165,9 @@ class Reader:
         """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share."""
         known_opposite, span = chunk.detectors in self._known_pairs, (chunk.start, chunk.stop)
         signals = tuple(timelines.signal(detector, *span) for detector in chunk.detectors)
-        given = [timelines.pointing(chunk.detectors[0], *span, self.nside)]
+        given = [timelines.pointing(chunk.detectors[0], *span, self.pixel_grid)]
         for second in chunk.detectors[1:]:  # a known pair's q and u are negated below, only if they are needed
-            given.append(given[0] if known_opposite else timelines.pointing(second, *span, self.nside))
+            given.append(given[0] if known_opposite else timelines.pointing(second, *span, self.pixel_grid))
         pointings = [
             pointing._replace(pixels=self._flag(timelines, chunk, detector, pointing.pixels, signal))
             for detector, pointing, signal in zip(chunk.detectors, given, signals, strict=True)
@@ -200,5 +203,5 @@ class Reader:
 
     def repoint(self, timelines: Timelines, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""
-        pixels, q, u, _ = timelines.pointer.without_flags(chunk.detectors[0], chunk.start, chunk.stop, self.nside)
+        pixels, q, u, _ = timelines.pointer.without_flags(chunk.detectors[0], chunk.start, chunk.stop, self.pixel_grid)
         return self.table.renumber(pixels), q, u

@@ -8,6 +8,7 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.pointing.grid import PixelGrid
 from madam.timelines import attitude as attitudes
 from madam.timelines.clock import Clock, time_jumps
 from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags, UniformPlate
@@ -57,8 +58,8 @@ class Timelines:
     def shared(self) -> bool:
         return self.description.shared
 
-    def pointing(self, detector: int, start: int, stop: int, nside: int) -> Pointing:
-        return self.pointer.pointing(detector, start, stop, nside)
+    def pointing(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid) -> Pointing:
+        return self.pointer.pointing(detector, start, stop, pixel_grid)
 
     def stuck_samples(self, detector: int, start: int, stop: int) -> np.ndarray | None:
         """bool (n,), or None if there are none."""
@@ -68,10 +69,10 @@ class Timelines:
         own = ranges[ranges[:, 1].searchsorted(start, "right") : ranges[:, 0].searchsorted(stop)]
         return own.reshape(-1).searchsorted(np.arange(start, stop), "right") % 2 == 1 if own.size else None
 
-    def usable(self, detector: int, start: int, stop: int, nside: int) -> np.ndarray:
+    def usable(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid) -> np.ndarray:
         """bool (n,): which samples have no flag of any kind."""
         good = np.isfinite(self.signal(detector, start, stop)) & (
-            self.pointing(detector, start, stop, nside).pixels >= 0
+            self.pointing(detector, start, stop, pixel_grid).pixels >= 0
         )
         stuck = self.stuck_samples(detector, start, stop)
         return good if stuck is None else good & ~stuck
