@@ -21,7 +21,7 @@ from madam.pipeline import Pipeline
 from madam.products import baseline_file
 from madam.products.outputs import Outputs
 from madam.products.record import Record
-from madam.solve.work_folder import as_checkpointed
+from madam.solve.resume.work_folder import as_checkpointed
 from madam.timelines.scan import scan
 from madam.timelines.timelines import assemble
 

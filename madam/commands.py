@@ -22,7 +22,7 @@ from madam.parallel.team import Team
 from madam.pipeline import Pipeline
 from madam.products.outputs import Outputs
 from madam.products.record import Record
-from madam.solve.work_folder import as_checkpointed
+from madam.solve.resume.work_folder import as_checkpointed
 from madam.timelines.timelines import Timelines
 
 SMALL_SURVEY = {"scale": "16", "period_seconds": "240"}

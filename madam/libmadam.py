@@ -21,7 +21,7 @@ from madam.parallel.lone_failure import abort_at_exit_if_alone
 from madam.parallel.team import Team
 from madam.pipeline import Pipeline
 from madam.products.outputs import Outputs
-from madam.solve.work_folder import as_checkpointed
+from madam.solve.resume.work_folder import as_checkpointed
 from madam.timelines.dataset import Description, Observation
 from madam.timelines.timelines import assemble
 

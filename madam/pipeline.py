@@ -17,7 +17,7 @@ from madam.products.outputs import Outputs, Variant, variants
 from madam.products.record import Record
 from madam.products.summary import write_summary
 from madam.solve.destriping import Destriper
-from madam.solve.job import Job
+from madam.solve.resume.job import Job
 from madam.solve.split_mode import destripe_in_stages
 from madam.solve.stored import stored_amplitudes
 from madam.timelines.noise import NoiseDraws

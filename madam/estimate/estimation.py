@@ -18,7 +18,7 @@ from madam.products.noise_file import KnownNoise
 from madam.products.noise_subject import Subject, fitted_to
 from madam.products.outputs import Outputs
 from madam.products.record import Record, wrote
-from madam.solve.done_marks import DoneMarks
+from madam.solve.resume.done_marks import DoneMarks
 from madam.timelines.dataset import Noise
 from madam.timelines.noise import with_noise, with_stuck
 from madam.timelines.timelines import Timelines

@@ -20,6 +20,7 @@ from madam.estimate.bends import Bends, BendSums
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.noise import fitting
+from madam.noise.draws import gaussians
 from madam.noise.fitting import NoiseEstimate
 from madam.noise.lines import Line, Stretch, without_lines
 from madam.noise.octaves import COUNT, FULL_BEND, POWER, RAW_POWER, SKY, SQUARED_WEIGHT, TIME, VALUE, WEIGHT, WHITE
@@ -30,7 +31,6 @@ from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
 from madam.pointing.grid import Healpix, PixelGrid
 from madam.pointing.mask import SkyMask
-from madam.simulate.noise import gaussians
 from madam.solve.baselines import Signal, Solver
 from madam.solve.equation import Equation, SignalSums, build_equation, with_prior_of
 from madam.timelines.dataset import Noise

@@ -7,10 +7,10 @@ import numpy as np
 
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefetch
+from madam.noise.draws import NoiseMaker
 from madam.noise.spectra import KneeSpectrum
 from madam.pointing import plate, satellite
 from madam.simulate import scan
-from madam.simulate.noise import NoiseMaker
 from madam.simulate.survey import BORESIGHT, DETECTORS, Survey
 
 NOISES = re.compile(r"(white|oof)(?:\.([0-9]{1,9}))?")  # white.3 is realisation 3

@@ -22,12 +22,12 @@ from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.record import Record
 from madam.solve import advice
-from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums
 from madam.solve.goodness import Judge
-from madam.solve.guess import SETTLED, FixedLevels
-from madam.solve.monopole import Monopole
+from madam.solve.levels.guess import SETTLED, FixedLevels
+from madam.solve.levels.monopole import Monopole
 from madam.solve.progress import Progress
+from madam.solve.resume.checkpoint import Checkpoint
 from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
 from madam.timelines.timelines import Timelines
 

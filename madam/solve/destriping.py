@@ -15,8 +15,8 @@ from madam.parallel.team import Team
 from madam.products.outputs import Variant
 from madam.products.record import Record
 from madam.solve.baselines import Signal, Solved, Solver
-from madam.solve.checkpoint import Checkpoint
 from madam.solve.equation import Equation, SignalSums, build_equation, read_signals
+from madam.solve.resume.checkpoint import Checkpoint
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 

@@ -11,7 +11,7 @@ from madam.destripe import cg
 from madam.errors import Interrupted, OutputError
 from madam.parallel.log import Log
 from madam.parallel.team import Team
-from madam.solve.checkpoint import Checkpoint
+from madam.solve.resume.checkpoint import Checkpoint
 
 WORTH_SAVING = 300.0  # seconds of solving
 

@@ -17,10 +17,10 @@ from madam.products import baseline_file
 from madam.products.files import Target, link_if_free, new_file, writing
 from madam.products.record import Record
 from madam.solve.destriping import solve_resumably
-from madam.solve.done_marks import DoneMarks
 from madam.solve.equation import build_equation
+from madam.solve.resume.done_marks import DoneMarks
+from madam.solve.resume.work_folder import forget_split_mode
 from madam.solve.stored import open_stored, stored_amplitudes
-from madam.solve.work_folder import forget_split_mode
 from madam.timelines.layout import even_cuts
 from madam.timelines.plan import Plan, make_plan, second_length
 from madam.timelines.reader import Reader

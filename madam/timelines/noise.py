@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from madam.simulate.noise import TotalNoise, stream_keys
+from madam.noise.draws import TotalNoise, stream_keys
 from madam.timelines.dataset import Detector, Noise
 from madam.timelines.layout import Layout
 from madam.timelines.observations import ObservationGroup, joined

@@ -12,8 +12,8 @@ from surveys import NAMES, options, read_map
 
 import madam
 from madam.noise import measured
+from madam.noise.draws import TotalNoise, stream_keys
 from madam.noise.spectra import KneeSpectrum, LevellingSpectrum
-from madam.simulate.noise import TotalNoise, stream_keys
 from madam.timelines.noise import NoiseDraws
 
 GRID = np.geomspace(1e-4, 5, 2000)

@@ -12,9 +12,9 @@ import madam
 from madam import analysis
 from madam.destripe.prior.taps import baseline_spectrum
 from madam.formats.simulator import simulated_timelines
+from madam.noise.draws import NoiseMaker
 from madam.noise.spectra import KneeSpectrum
 from madam.simulate import sky
-from madam.simulate.noise import NoiseMaker
 from madam.simulate.survey import read_survey
 
 TINY = {"scale": 64, "periods": 48, "period_seconds": 600}

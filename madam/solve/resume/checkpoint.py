@@ -15,7 +15,7 @@ from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.files import Target, new_file
 from madam.solve.equation import Equation, SignalSums
-from madam.solve.work_folder import VERSION, parse_notes, refusal, work_file
+from madam.solve.resume.work_folder import VERSION, parse_notes, refusal, work_file
 from madam.timelines.timelines import Timelines
 
 SAME_SUM = 1e-7  # of the terms' own size; other ranks may round weights and sums differently

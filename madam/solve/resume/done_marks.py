@@ -13,7 +13,7 @@ from madam.parallel.team import Team
 from madam.products.files import Target, write_whole
 from madam.products.input_sums import stamp
 from madam.products.record import Record
-from madam.solve.work_folder import VERSION, parse_notes, refusal, remove_if_of, work_file
+from madam.solve.resume.work_folder import VERSION, parse_notes, refusal, remove_if_of, work_file
 from madam.timelines.dataset import Description
 
 _KEPT = ("solves", "maps", "files")

@@ -10,8 +10,8 @@ from madam.products.outputs import Outputs, Variant
 from madam.products.provenance import provenance
 from madam.products.record import Record
 from madam.products.run_outputs import RunOutputs
-from madam.solve.done_marks import DoneMarks
-from madam.solve.job_folder import JobFolder
+from madam.solve.resume.done_marks import DoneMarks
+from madam.solve.resume.job_folder import JobFolder
 from madam.timelines.layout import Layout
 from madam.timelines.timelines import Timelines
 

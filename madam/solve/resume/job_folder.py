@@ -15,7 +15,15 @@ from madam.products.files import make_empty, partial_mark, writing
 from madam.products.input_sums import digest
 from madam.products.origin import Origin
 from madam.products.outputs import Outputs
-from madam.solve.work_folder import OF_SPLIT_MODE, WORK_FILE, is_of_job, notes_in, outputs_tag, own_labels, remove_if_of
+from madam.solve.resume.work_folder import (
+    OF_SPLIT_MODE,
+    WORK_FILE,
+    is_of_job,
+    notes_in,
+    outputs_tag,
+    own_labels,
+    remove_if_of,
+)
 
 _OF_A_SOLVE = re.compile(rf"main|(part|realisation)-[0-9]+|{OF_SPLIT_MODE}")
 _SPLIT_FILES = ("split-first.fits", "split-total.fits")
