@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from madam.check.covariance import covariance_bytes, require_room
+from madam.check.footprint import Work
 from madam.check.memory import MemoryModel
 from madam.check.run import check_run, describe_size, problems_without_data
 from madam.check.understood import understood
@@ -20,6 +21,7 @@ from madam.parallel import resources
 from madam.parallel.log import Log, size
 from madam.parallel.team import Team
 from madam.pipeline import Pipeline
+from madam.prepared_run import Run
 from madam.products.outputs import Outputs
 from madam.products.record import Record
 from madam.solve.resume.work_folder import as_checkpointed
@@ -78,7 +80,9 @@ def noise(options: argparse.Namespace, team: Team) -> None:
     settings = replace(given, **only_noise, checkpoint=False, noloops_time=1, ksecond=False)
     outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
-    Pipeline(timelines, outputs, settings, team, log).report_noise(timelines, log)
+    noise_run = Run(timelines, outputs, settings, team, log)
+    noise_run.find_noise(timelines, log)
+    noise_run.finish(Record(), timelines, log)
 
 
 def _judge_process_limit(allowance: resources.Allowance, most: float, least: float, runs_here: bool, log: Log) -> None:
@@ -101,10 +105,11 @@ def check(options: argparse.Namespace, team: Team) -> None:
     settings, ranks = _settings(options, team), options.ranks or team.size
     outputs, log = Outputs(settings), Log(0, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
-    plan = check_run(timelines, outputs, None, settings, team, log).plan
+    checked = check_run(timelines, outputs, None, settings, team, log)
+    plan = checked.plan
     share = resources.share_of_node(team)  # now that the headers are held
     threads = resources.thread_count(settings.nthreads, share)
-    memory = MemoryModel(timelines, plan, outputs.need_baselines, threads, settings)
+    memory = MemoryModel(timelines, plan, checked.method, Work.of(settings, outputs.need_baselines), threads)
     most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
     lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes)]
     lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]

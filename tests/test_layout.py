@@ -7,7 +7,9 @@ import madam
 
 ORDER = [
     *("version", "limits", "errors", "kernels", "pointing", "parallel", "config", "noise", "simulate", "destripe"),
-    *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance", "pipeline"),
+    "model",
+    *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance"),
+    *("prepared_run", "variants", "pipeline"),
     *("commands", "api", "libmadam", "analysis", "compile_all", "report", "cli", "__main__"),
 ]
 

@@ -2,19 +2,20 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from madam.check.covariance import require_room
+from madam.check.footprint import Work
 from madam.check.memory import MemoryModel
 from madam.check.outputs import check_outputs
 from madam.config.keys import Settings
 from madam.config.text import nearest
-from madam.destripe.baselines import Basis
 from madam.errors import InputError, Problems
 from madam.formats.mask import read_mask
 from madam.formats.spectrum_file import is_held_high
+from madam.model import Method, method_of, model_of
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
@@ -34,8 +35,7 @@ MOST_WARNINGS = 8  # from ranks that bring their own arrays
 @dataclass(frozen=True)
 class CheckedRun:
     plan: Plan
-    mask: SkyMask | None
-    pointing_budget: float  # the bytes of pointing that this rank may store
+    method: Method
     batch_size: int  # the most realisations to solve at once
 
 
@@ -131,6 +131,36 @@ def describe_size(timelines: Timelines, plan: Plan, settings: Settings) -> str:
     return f"{text}; {baselines}" if settings.kfirst else text
 
 
+def _checked_plan(timelines: Timelines, outputs: Outputs, settings: Settings, team: Team, log: Log) -> Plan:
+    with team.together():
+        length: int | None = CHUNK_SAMPLES
+        if settings.kfirst:
+            length = baseline_length(settings.base_first, timelines.fsample, "base_first")
+        model = model_of(settings, length)
+        edges = used_periods(settings, timelines, model)
+    plan = make_plan(timelines, edges, model, team, log)
+
+    if outputs.need_baselines and settings.in_stages:
+        second_length(timelines, plan, settings)
+    mask = team.on_root(lambda: _check_files(timelines, plan, outputs, settings, log))
+    if not plan.layout.all_samples:
+        raise InputError("There are no samples to map. Check the input.")
+    return replace(plan, model=replace(model, mask=mask))
+
+
+def _fitted_to_memory(
+    timelines: Timelines, plan: Plan, outputs: Outputs, share: Share, settings: Settings, team: Team
+) -> CheckedRun:
+    if settings.file_covmat:
+        allowance = share.allowance(settings.memory_limit, team.workers.count)
+        team.on_root(lambda: require_room(plan, timelines.nnz, team.size, allowance, share.held, outputs))
+
+    method = method_of(settings)
+    memory = MemoryModel(timelines, plan, method, Work.of(settings, outputs.need_baselines), team.workers.count)
+    budget = memory.pointing_budget(share, team)
+    return CheckedRun(plan, replace(method, pointing_budget=budget), memory.batch_size(share, budget, team))
+
+
 def check_run(
     timelines: Timelines, outputs: Outputs, share: Share | None, settings: Settings, team: Team, log: Log
 ) -> CheckedRun:
@@ -141,27 +171,8 @@ def check_run(
     for warning in _warnings(timelines, outputs, settings, team):
         log.warn(warning)
     with log.phase("checking"):
-        with team.together():
-            edges = used_periods(settings, timelines)
-            length = (
-                baseline_length(settings.base_first, timelines.fsample, "base_first")
-                if settings.kfirst
-                else CHUNK_SAMPLES
-            )
-        basis = Basis(settings.basis_func, settings.basis_order)
-        plan = make_plan(timelines, edges, length, basis, settings, team, log)
-        if outputs.need_baselines and settings.in_stages:
-            second_length(timelines, plan, settings)
-        mask = team.on_root(lambda: _check_files(timelines, plan, outputs, settings, log))
-        if not plan.layout.all_samples:
-            raise InputError("There are no samples to map. Check the input.")
+        plan = _checked_plan(timelines, outputs, settings, team, log)
         log.say(f"  {describe_size(timelines, plan, settings)}")
-        budget, batch_size = np.inf, 1
-        if share and settings.file_covmat:
-            allowance = share.allowance(settings.memory_limit, team.workers.count)
-            team.on_root(lambda: require_room(plan, timelines.nnz, team.size, allowance, share.held, outputs))
-        if share:
-            memory = MemoryModel(timelines, plan, outputs.need_baselines, team.workers.count, settings)
-            budget = memory.pointing_budget(share, team)
-            batch_size = memory.batch_size(share, budget, team)
-    return CheckedRun(plan, mask, budget, batch_size)
+        if share is None:
+            return CheckedRun(plan, method_of(settings), 1)
+        return _fitted_to_memory(timelines, plan, outputs, share, settings, team)

@@ -10,18 +10,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from madam.config.keys import Settings
 from madam.destripe import binning, pixel_matrices
-from madam.destripe.baseline_terms import BaselineTerms, BlockTerms, DiagonalTerms
-from madam.destripe.convergence import fits_single
-from madam.destripe.prior.terms import PriorLayout, PriorTerms
+from madam.destripe.cg.linear import LinearSystem
+from madam.destripe.cg.state import State
+from madam.destripe.cg.steps import solve_plainly
+from madam.destripe.cg.stopping import fits_single
+from madam.destripe.prior.layout import PriorLayout
 from madam.destripe.samples import QUANTA, Chunk, Samples
-from madam.destripe.vectors import Vectors
+from madam.destripe.system import SystemWithoutSky
+from madam.destripe.vectors import Vectors, Workspace
 from madam.errors import Interrupted, NotConverged
 from madam.kernels import buffers
 from madam.maps.binning import Selection
 from madam.parallel.log import Log
 from madam.parallel.team import Team
+from madam.solve.terms import choose_terms
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
@@ -97,7 +100,6 @@ class DetectorCovariance:
         timelines: Timelines,
         reader: Reader,
         prior: PriorLayout | None,
-        settings: Settings,
         team: Team,
         log: Log,
     ) -> None:
@@ -116,7 +118,7 @@ class DetectorCovariance:
 
         normals, found = np.zeros((*shape, basis)), [list[tuple]() for _ in range(team.workers.count)]
         matrices = [np.zeros((1, self._pixels, binning.matrix_columns(reader.nnz))) for _ in found]
-        targets = binning.BaselineSums(np.zeros(shape), normals, layout.first, reader.basis, None)
+        targets = binning.BaselineTargets(np.zeros(shape), normals, layout.first, reader.basis, None)
 
         def add(worker: int, chunk: Chunk) -> None:
             (samples,), row = reader.read(timelines, chunk), rows.index(chunk.detectors[0])
@@ -136,7 +138,10 @@ class DetectorCovariance:
         seen = np.zeros((len(rows) * row_blocks, self._pixels), np.uint8)
         seen[self._coupling.blocks, self._coupling.columns // reader.nnz] = 1
         self._holders, self._first_blocks = _slot_holders(layout.team.max(seen) > 0, 1 if prior else 0)
-        self._terms = self._build_terms(normals, rows, prior, settings) if settings.kfirst else None
+        self._without_sky = None
+        if reader.model.has_baselines:
+            terms, preconditioner, _ = choose_terms(reader.model, normals, prior and prior.of_rows(rows), team)
+            self._without_sky = SystemWithoutSky(terms, preconditioner, team)
 
     def _assemble(self, found: list[tuple], shape: tuple[int, int, int]) -> _Coupling:
         nnz, basis = self._nnz, shape[2]
@@ -151,41 +156,27 @@ class DetectorCovariance:
         blocks, pixels = np.divmod(distinct, self._pixels)
         return _Coupling(matrix, blocks.repeat(nnz), (nnz * pixels[:, None] + np.arange(nnz)).reshape(-1))
 
-    def _build_terms(
-        self, normals: np.ndarray, rows: list[int], prior: PriorLayout | None, settings: Settings
-    ) -> BaselineTerms:
-        if prior:
-            pieces = prior.pieces[np.isin(prior.pieces["detector"], rows)]
-            used, pieces["model"] = np.unique(pieces["model"], return_inverse=True)
-            pieces["detector"] = np.searchsorted(rows, pieces["detector"])
-            own = replace(prior, pieces=pieces, models=[prior.models[each] for each in used.tolist()])
-            return PriorTerms(normals, own, self._team.workers)
-        if normals.shape[2] > 1:
-            return BlockTerms(normals, settings.diagfilter)
-        return DiagonalTerms(normals, settings.diagfilter, self._team.workers)
-
     def _through_baselines(self, values: np.ndarray, tolerance: float) -> np.ndarray:
         """Bᵀ K⁻¹ B, on the coupling's rows, by CG. Its preconditioner is nearly K⁻¹."""
         if self._team.max(int(self._team.asked_to_stop())):
             raise Interrupted("Stopped by a signal while making file_covmat. Run the same command again.")
-        if not (terms := self._terms):
+        if self._without_sky is None:
             return np.zeros(values.size)
-        used, vectors = np.flatnonzero(values), Vectors(self._team)
+
         in_single = tolerance >= TOLERANCE and fits_single(self.white.max())
-        residual = (self._coupling.matrix[used].T @ values[used]).astype(np.float32 if in_single else np.float64)
-        solution, direction, work = (buffers.zeros(residual.size, each) for each in (float, *[residual.dtype] * 2))
-        first = rz = self._team.sum(terms.precondition(residual, direction))
-        for _ in range(MOST_STEPS):
-            if rz <= tolerance**2 * first:
-                return self._coupling.matrix @ solution
-            terms.apply(direction, work, PRODUCT_ERROR if in_single else 0.0)
-            alpha = rz / vectors.dot(direction, work)
-            vectors.subtract(residual, alpha, work)
-            last, rz = rz, self._team.sum(terms.precondition(residual, work))
-            vectors.advance(solution, alpha, direction, rz / last, work)
-        raise NotConverged(
-            "The prior could not be inverted for file_covmat. Check the noise model, or use kfilter = F."
-        )
+        used = np.flatnonzero(values)
+        b = (self._coupling.matrix[used].T @ values[used]).astype(np.float32 if in_single else np.float64)
+        direction, product = (buffers.zeros(b.size, b.dtype) for _ in range(2))
+        space = Workspace(b, direction, product, product, tolerance=PRODUCT_ERROR if in_single else 0.0)
+
+        state = State(buffers.zeros(b.size))
+        if not solve_plainly(
+            LinearSystem(self._without_sky, b, Vectors(self._team)), state, space, tolerance, MOST_STEPS
+        ):
+            raise NotConverged(
+                "The prior could not be inverted for file_covmat. Check the noise model, or use kfilter = F."
+            )
+        return self._coupling.matrix @ state.solution
 
     def times(self, sky: np.ndarray) -> np.ndarray:
         """N⁻¹ times a flat map, with no approximation."""

@@ -1,15 +1,16 @@
 """`file_covmat`: each detector's inverse pixel-pixel covariance, their sum, and its inverse."""
 
+from dataclasses import fields
+
 import numpy as np
 from mpi4py import MPI
 
-from madam.check.run import CheckedRun
-from madam.config.keys import Settings
 from madam.covariance import inversion
 from madam.covariance.probing import DetectorCovariance
 from madam.destripe import pixel_matrices
+from madam.destripe.pixel_matrices import Criterion
 from madam.kernels import buffers
-from madam.maps.pixel_rules import pixel_rule
+from madam.model import Model
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import covariance_files
@@ -18,12 +19,17 @@ from madam.products.provenance import provenance, unit_of
 from madam.products.record import Record
 from madam.products.run_outputs import RunOutputs
 from madam.solve.prior_layout import lay_out_prior
+from madam.timelines.plan import Plan
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
 ACCURACY = 0.01  # of a mode
 WEAKEST = 1e-3  # of its white weight: a weaker mode's error is measured against this
 FREE, FREE_IF_EXACT = 3e-5, 1e-9  # of its white weight
+
+# The parts of the model that the matrix describes or names as left out. So that no new one is missed in silence.
+KNOWN_FIELDS = {"map_grid", "cross_grid", "map_rule", "cross_rule", "mask", "weighting"}
+KNOWN_FIELDS |= {"has_baselines", "length", "basis", "prior", "damping"}
 
 
 def _smooth_maps(nside: int, nnz: int) -> np.ndarray:
@@ -63,21 +69,26 @@ def _fill(matrix: np.ndarray, detector: DetectorCovariance, nside: int, team: Te
     return team.on_root(finish)
 
 
-def _left_out(settings: Settings) -> list[str]:
-    """What the map has, and the matrix does not describe."""
+def _left_out(model: Model, in_stages: bool) -> list[str]:
+    """The keys of what the map has, and the matrix does not describe."""
+    assert {each.name for each in fields(Model)} == KNOWN_FIELDS, "describe the model's new part, or leave it out here"
     keys = {
-        "file_inmask": settings.file_inmask,
-        "nside_cross": settings.nside_cross != settings.nside_map,
-        "pixmode_cross": settings.pixmode_cross == 3,
-        "noloops_time and ksecond": settings.in_stages,
+        "file_inmask": model.mask,
+        "nside_cross": model.cross_grid != model.map_grid,
+        "pixmode_cross": model.cross_rule.criterion == Criterion.INTENSITY_ALONE,
+        "noloops_time and ksecond": in_stages,
     }
-    return [key for key, is_set in keys.items() if is_set and settings.kfirst]
+    return [key for key, is_set in keys.items() if is_set and model.has_baselines]
 
 
-def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: RunOutputs, team: Team, log: Log) -> Record:
+def write_covariance(timelines: Timelines, plan: Plan, outputs: RunOutputs, team: Team, log: Log) -> Record:
     """Collective."""
-    settings, plan, nnz, record = outputs.settings, checked.plan, timelines.nnz, Record()
-    side, left_out = 12 * settings.nside_map**2 * nnz, _left_out(settings)
+    settings = outputs.settings
+    nnz = timelines.nnz
+    side = plan.model.map_grid.pixels * nnz
+    record = Record()
+
+    left_out = _left_out(plan.model, settings.in_stages)
     if left_out:
         log.warn(
             f"file_covmat leaves out {', '.join(left_out)}: it holds for a map that is destriped in one go, in all "
@@ -86,13 +97,13 @@ def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: RunOutp
     if settings.mode_detweight:
         log.warn("file_covmat takes the weights as 1/σ², which they are only with mode_detweight = 0.")
     with log.phase("making the inverse covariance"):
-        reader = Reader(timelines, plan, checked.mask, settings, team)
-        prior = lay_out_prior(timelines, plan, settings, team) if settings.kfilter else None
+        reader = Reader(timelines, plan, team)
+        prior = lay_out_prior(timelines, plan, team)
         with team.together():
             matrix, total = buffers.zeros((side, side)), buffers.zeros((side, side) if team.rank == 0 else 0)
         matrices, error, is_exact = np.zeros(1), 0.0, True
         for name in plan.layout.all_names:
-            detector = DetectorCovariance(name, timelines, reader, prior, settings, team, log)
+            detector = DetectorCovariance(name, timelines, reader, prior, team, log)
             error = max(error, _fill(matrix, detector, settings.nside_map, team, log))
             matrices, is_exact, white = matrices + detector.matrices, is_exact and detector.is_exact, detector.white
             del detector
@@ -107,7 +118,7 @@ def write_covariance(timelines: Timelines, checked: CheckedRun, outputs: RunOutp
         log.warn(f"file_covmat is approximate: smooth modes were {error:.1%} off, and others may be. Lower nside_map.")
 
     def write_sum_and_inverse() -> Record:
-        solved = pixel_matrices.invert(matrices[None], nnz, pixel_rule(settings, "map")).solved[0]
+        solved = pixel_matrices.invert(matrices[None], nnz, plan.model.map_rule).solved[0]
         cards = provenance(timelines, [], settings) + outputs.cards()
         about = About(settings.nside_map, nnz, unit_of(timelines, settings), left_out, error, cards)
         of_sum = covariance_files.write_fits(outputs.covariance_target("sum"), total, about)

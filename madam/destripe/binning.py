@@ -37,7 +37,7 @@ def map_columns(nnz: int) -> int:
     return 4 if nnz == 3 else nnz
 
 
-class BaselineSums(NamedTuple):
+class BaselineTargets(NamedTuple):
     """Where FᵀC⁻¹y and FᵀC⁻¹F go. They leave out the samples of `excluded` pixels."""
 
     sums: np.ndarray  # (detectors, baselines from `origin`, basis size)
@@ -138,7 +138,7 @@ def _add_general(
                 sums[pixel, j] += weight * rows[i, j] * signal[i]
 
 
-def _add_functions(samples: Samples, shift: int, baselines: BaselineSums) -> float:
+def _add_functions(samples: Samples, shift: int, baselines: BaselineTargets) -> float:
     """Baseline sums for any basis. Returns yᵀC⁻¹y."""
     sums, normals, origin, basis, excluded = baselines
     used, own = samples.pixels >= 0, slice(samples.chunk.first - origin, samples.chunk.last - origin)
@@ -160,7 +160,7 @@ def add_samples(
     shift: int,
     matrices: np.ndarray | None = None,
     sums: np.ndarray | None = None,
-    baselines: BaselineSums | None = None,
+    baselines: BaselineTargets | None = None,
 ) -> float:
     """Add to those that are given. The local maps' pixels are `shift` bits coarser than the samples'.
 

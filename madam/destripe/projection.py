@@ -121,7 +121,7 @@ class Projection:
         out: np.ndarray | Lanes,
         binned: np.ndarray | None = None,
     ) -> None:
-        """out −= Bᵀ M B amplitudes. `binned` gets B amplitudes on the owned submaps."""
+        """out −= Bᵀ W B amplitudes. `binned` gets B amplitudes on the owned submaps."""
         sky, slots = self.scatter(amplitudes), self.exchange.owned
         multiply = pixel_matrices.multiply_lanes if isinstance(out, Lanes) else pixel_matrices.multiply
 

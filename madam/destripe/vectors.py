@@ -12,6 +12,7 @@ from madam.parallel.team import Team
 
 @summing_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Here and below, all arrays are (n,), in either precision."""
     prefer_wide_vectors()
     total = 0.0
     for i in range(a.size):
@@ -32,6 +33,7 @@ def _subtract(target: np.ndarray, factor: float, values: np.ndarray) -> float:
 
 @kernel
 def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
+    """x += alpha · p, and then p = z + beta · p."""
     prefer_wide_vectors()
     for i in range(x.size):
         x[i] += alpha * p[i]
@@ -51,7 +53,7 @@ def _residual(b: np.ndarray, x: np.ndarray, product: np.ndarray) -> tuple[float,
 
 
 @kernel
-def narrow(values: np.ndarray, out: np.ndarray) -> None:
+def _narrow(values: np.ndarray, out: np.ndarray) -> None:
     """out = values, where `out` may be the first half of their own memory."""
     whole = values.size & -8
     for i in range(0, whole, 8):
@@ -64,7 +66,8 @@ class Vectors:
     """Sums are taken in double precision."""
 
     def __init__(self, team: Team) -> None:
-        self.team, self.workers = team, team.workers
+        self.team = team
+        self.workers = team.workers
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return self.team.sum(sum(self.workers.ranges(a.size, lambda i, j: _dot(a[i:j], b[i:j]))))
@@ -101,6 +104,19 @@ class Workspace:
         product = buffers.zeros(b.size)
         return cls(b, buffers.zeros(b.size), product, product)
 
+    @property
+    def in_single(self) -> bool:
+        return self.residual.dtype == np.float32
+
+    def adopt(self, residual: np.ndarray) -> None:
+        """Go on from this residual, which is in double precision and may be `exact`."""
+        if self.in_single:
+            _narrow(residual, self.residual)
+        else:
+            self.residual[:] = residual
+        buffers.clear(self.product)
+        self.beta = None
+
 
 class Batch:
     """Single-precision workspaces in two arrays, so that one pass over the pointing can serve them all."""
@@ -112,5 +128,11 @@ class Batch:
 
     def workspace(self, lane: int) -> Workspace:
         both = self.products[lane]
-        vectors = both[: self.size], self.directions[lane], both[self.size :], both.view(np.float64)
-        return Workspace(*vectors, lane, fast_paths={"single precision"})
+        return Workspace(
+            residual=both[: self.size],
+            direction=self.directions[lane],
+            product=both[self.size :],
+            exact=both.view(np.float64),
+            lane=lane,
+            fast_paths={"single precision"},
+        )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from madam.config.keys import Settings
+from madam.destripe.cg.stopping import WEAK
 from madam.diagnosis.fast_noise import FastNoise, judge_fast_noise
 from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
 from madam.diagnosis.tracks import Track, sample_tracks
@@ -25,6 +25,11 @@ class Outlook:
     fast_noise: FastNoise
     with_prior: bool
     fsample: float
+
+    @property
+    def is_cross_linked(self) -> bool:
+        """Well enough that no smooth sky is a weak mode."""
+        return self.smooth_sky.weakest > WEAK
 
     def shorter_baselines(self) -> str:
         """The remedy for noise that is faster than a baseline."""
@@ -56,12 +61,11 @@ class Outlook:
         )
 
 
-def foresee(
-    timelines: Timelines, reader: Reader, pixels: int, with_prior: bool, settings: Settings, team: Team
-) -> Outlook:
+def foresee(timelines: Timelines, reader: Reader, pixels: int, team: Team) -> Outlook:
     """Collective. `pixels` counts those that take part in the solve."""
+    with_prior = reader.model.prior is not None
     with team.together():
-        tracks = list(sample_tracks(timelines, reader, with_prior, settings))
+        tracks = list(sample_tracks(timelines, reader))
     smooth_sky = judge_smooth_sky(tracks, reader.cross_grid, reader.nnz, pixels, team)
 
     fast_noise = FastNoise()

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe.baselines import Basis
 from madam.destripe.prior.taps import baseline_spectrum
 from madam.timelines.dataset import Noise
@@ -94,16 +93,16 @@ def _samples_per_pixel(pixels: np.ndarray) -> float:
 
 
 class _Sampler:
-    def __init__(self, timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings) -> None:
+    def __init__(self, timelines: Timelines, reader: Reader) -> None:
         self._timelines = timelines
         self._reader = reader
-        self._with_prior = with_prior
-        self._pinned = with_prior and settings.prior_ends == "pinned"
-        self._damping = 0.0 if settings.kfilter else settings.diagfilter
+        self._prior = prior = reader.model.prior
+        self._pinned = prior is not None and not prior.free_ends
+        self._damping = reader.model.damping
         self._length = reader.plan.layout.grid.length
 
         self._edges = edges = reader.plan.layout.grid.period_edges  # of what has one free mean
-        if with_prior and settings.prior_span == "stream":
+        if prior and not prior.per_period:
             breaks = np.clip(np.array(timelines.breaks, np.int64), edges[0], edges[-1])
             self._edges = np.union1d(edges[[0, -1]], breaks)
 
@@ -130,7 +129,7 @@ class _Sampler:
     def _resisted(self, window: Window, cycles: np.ndarray) -> np.ndarray:
         """1 / (1 + P_a), at these cycles per baseline."""
         spectrum = self._noise(window).spectrum
-        if not (self._with_prior and spectrum):
+        if not (self._prior and spectrum):
             return np.full(cycles.size, self._damping / (1 + self._damping))
         folded = np.maximum(np.abs(cycles - np.rint(cycles)), 1e-9)
         power = baseline_spectrum(spectrum, self._length / self._timelines.fsample, folded)
@@ -153,7 +152,7 @@ class _Sampler:
     def track(self, window: Window) -> Track | None:
         """None where nearly all is flagged."""
         pixel_grid = self._reader.cross_grid
-        mask = self._reader.mask
+        mask = self._reader.model.mask
         pointing, span = self._read(window)
         stride = -(-pointing.pixels.size // POINTS)
         pixels = pointing.pixels[::stride]
@@ -182,8 +181,8 @@ class _Sampler:
         )
 
 
-def sample_tracks(timelines: Timelines, reader: Reader, with_prior: bool, settings: Settings) -> Iterator[Track]:
+def sample_tracks(timelines: Timelines, reader: Reader) -> Iterator[Track]:
     """This rank's."""
-    sampler = _Sampler(timelines, reader, with_prior, settings)
+    sampler = _Sampler(timelines, reader)
     count = min(max(reader.plan.layout.all_samples // SAMPLES_PER_TRACK, FEWEST), MOST)
     return filter(None, map(sampler.track, spread_windows(reader.plan, count)))

@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from madam.check.footprint import Work
 from madam.check.memory import MemoryModel
+from madam.check.run import CheckedRun
 from madam.config.keys import Settings
-from madam.destripe import pixel_matrices
-from madam.destripe.baselines import Basis
-from madam.destripe.pixel_matrices import Inverses
+from madam.destripe.pixel_matrices import Criterion, Inverses
 from madam.diagnosis.scatter import scatter
 from madam.errors import InputError
 from madam.estimate.bends import Bends, BendSums
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
+from madam.model import Method, Model, Prior
 from madam.noise import fitting
 from madam.noise.draws import gaussians
 from madam.noise.fitting import NoiseEstimate
@@ -29,10 +30,10 @@ from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
-from madam.pointing.grid import Healpix, PixelGrid
+from madam.pointing.grid import PixelGrid
 from madam.pointing.mask import SkyMask
-from madam.solve.baselines import Signal, Solver
-from madam.solve.equation import Equation, SignalSums, build_equation, with_prior_of
+from madam.solve.equation import Equation, Problem
+from madam.solve.solver import Solver, read
 from madam.timelines.dataset import Noise
 from madam.timelines.noise import with_noise, with_stuck
 from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
@@ -43,6 +44,7 @@ from madam.timelines.timelines import Timelines
 BASELINE_SECONDS, LEAST_SAMPLES = 2.0, 4  # with 8 s, steep detectors' stripes reach the others' estimates
 KNEE, SLOPE = 0.3, -2.0  # the knee is in cycles per baseline
 FIRST_CGLIMIT, CGLIMIT, MOST_STEPS = 1e-4, 1e-8, 200
+PIXEL_LIMIT = 1e-3
 WINDOWS, WINDOW_SAMPLES = 12, 1024  # that each detector's rough sigma comes from
 LEAST_SIGMA = 0.5  # of the median: a dead detector must not take all the weight
 
@@ -114,29 +116,56 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team:
     return {name: sigmas.get(name, math.inf if merged[name] else typical) for name in layout.all_names}
 
 
-def _settings_for(settings: Settings) -> Settings:
-    nside = max(settings.nside_map, settings.nside_cross if settings.kfirst else 1)
-    destriping = {"kfirst": True, "kfilter": True, "prior_ends": "free", "mode_detweight": 0, "flag_by_horn": False}
-    pixels = {"nside_map": nside, "nside_cross": nside, "pixmode_cross": 4, "pixlim_cross": 1e-3}
-    stopping = {"cglimit": CGLIMIT, "iter_min": 0, "iter_max": MOST_STEPS, "file_base_guess": None}
-    once = {"noloops_time": 1, "ksecond": False, "file_base_apply": None, "mcmode": False, "good_baseline_fraction": 0}
-    return replace(settings, **destriping | pixels | stopping | once, realisation=(), noise_realisations=0)  # type: ignore[arg-type]
+def _model(run_model: Model, settings: Settings) -> Model:
+    """On the run's finest grid and under its mask, with plain weights. The baselines' length is yet to be chosen."""
+    rule = replace(run_model.cross_rule, criterion=Criterion.DROP_SMALL_MODES, limit=PIXEL_LIMIT)
+    return Model(
+        map_grid=run_model.finest_grid,
+        cross_grid=run_model.finest_grid,
+        map_rule=rule,
+        cross_rule=rule,
+        length=None,
+        prior=Prior(per_period=settings.prior_span == "period", free_ends=True),
+        mask=run_model.mask,
+    )
+
+
+def _method(run_method: Method) -> Method:
+    return Method(
+        cglimit=CGLIMIT,
+        min_steps=0,
+        max_steps=MOST_STEPS,
+        accelerate=run_method.accelerate,
+        is_rough=True,
+        recompute_pointing=run_method.recompute_pointing,
+        memory_limit=run_method.memory_limit,
+    )
 
 
 def _plan(
-    timelines: Timelines, length: int | None, share: Share, settings: Settings, team: Team, log: Log
-) -> tuple[Plan, float]:
-    """Collective: with the shortest baselines that fit, and the bytes of pointing that may be stored."""
+    timelines: Timelines,
+    checked: CheckedRun,
+    length: int | None,
+    share: Share,
+    settings: Settings,
+    team: Team,
+    log: Log,
+) -> tuple[Plan, Method]:
+    """Collective: with the shortest baselines that fit in memory, from `length` or the usual one on."""
+    model = _model(checked.plan.model, settings)
+    method = _method(checked.method)
     with team.together():
-        edges = used_periods(settings, timelines)
-    longest = min(1 << (team.max(int(np.diff(edges).max(initial=1))) - 1).bit_length(), LONGEST_CHUNK)
-    longest = max(longest, LEAST_SAMPLES)
+        edges = used_periods(settings, timelines, model)
+
+    longest_period = team.max(int(np.diff(edges).max(initial=1)))
+    longest = max(min(1 << (longest_period - 1).bit_length(), LONGEST_CHUNK), LEAST_SAMPLES)
     length = length or max(2 ** round(math.log2(BASELINE_SECONDS * timelines.fsample)), LEAST_SAMPLES)
     while True:
         length = min(length, longest)
-        plan = make_plan(timelines, edges, length, Basis(), settings, team, log)
+        plan = make_plan(timelines, edges, replace(model, length=length), team, log)
         try:
-            return plan, MemoryModel(timelines, plan, True, team.workers.count, settings).pointing_budget(share, team)
+            budget = MemoryModel(timelines, plan, method, Work(), team.workers.count).pointing_budget(share, team)
+            return plan, replace(method, pointing_budget=budget)
         except InputError as error:
             if length >= longest:
                 raise InputError(f"estimate_noise first maps all the data at once. {error}") from None
@@ -145,7 +174,10 @@ def _plan(
 
 @kernel
 def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> None:
-    """out = L draws in each pixel, where L Lᵀ is its covariance, which may be singular."""
+    """out = L draws in each pixel, where L Lᵀ is its covariance, which may be singular.
+
+    `triangles` is (pixels, upper triangle), `draws` (pixels · nnz,), and the zeroed `out` (pixels, nnz).
+    """
     nnz = out.shape[1]
     left = np.empty((nnz, nnz))
     for p in range(len(out)):
@@ -164,30 +196,30 @@ def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> N
             column += nnz - j
 
 
-def _solve(
-    timelines: Timelines, equation: Equation, sums: SignalSums, settings: Settings, team: Team, log: Log
-) -> tuple[np.ndarray, bool]:
-    """Collective: the map on the owned submaps, and whether CG converged."""
-    solver = Solver(equation, settings, team, rough=True)
-    ((amplitudes, removed, record),) = solver.solve([Signal(timelines, sums, "", None)], log)
-    removed = equation.projection.to_map(amplitudes) if removed is None else removed
-    sky = pixel_matrices.solve(equation.pixels.inverses, sums.binned.sums - removed, equation.reader.nnz)
-    return sky, record.converged
+def _sky(solver: Solver, problem: Problem, log: Log) -> tuple[np.ndarray, bool]:
+    """Collective: the destriped map on the owned submaps, and whether CG converged."""
+    (fit,) = solver.solve([problem], log)
+    assert fit.sums
+    return solver.equation.sky_of(fit.sums.cleaned), fit.record.converged
 
 
-def _residual_bends(
-    timelines: Timelines, equation: Equation, sums: np.ndarray, sky: np.ndarray, settings: Settings, team: Team
-) -> Bends:
-    """Collective: from a baseline's length up, which takes no reading. `sums` is FᵀC⁻¹y."""
+def _residual_bends(problem: Problem, equation: Equation, sky: np.ndarray, settings: Settings) -> Bends:
+    """Collective: from a baseline's length up, which takes no reading."""
     plan = equation.reader.plan
-    layout, bends, residual = plan.layout, BendSums(timelines, plan, settings, team), sums[..., 0].copy()
-    equation.projection.subtract_map(sky, residual.reshape(-1))
+    layout = plan.layout
+    residual = problem.sums.copy()
+    equation.scan.projection.subtract_map(sky, residual)
+    raw_sums = equation.unknowns.baselines(problem.sums)[..., 0]
+    residual_sums = equation.unknowns.baselines(residual)[..., 0]
+
+    bends = BendSums(problem.timelines, plan, settings, equation.team)
     starts = layout.grid.edges(layout.first, layout.last)[:-1]
     for row, blocks in enumerate(bends.baselines):
         weights = plan.weights[row].at(starts)
         variances = np.divide(1, weights, np.zeros(starts.size), where=weights > 0)
-        blocks[COUNT], blocks[VALUE] = equation.normals[row, :, 0, 0] * variances, residual[row] * variances
-        blocks[SKY] = (sums[row, :, 0] - residual[row]) * variances
+        blocks[COUNT] = equation.scan.normals[row, :, 0, 0] * variances
+        blocks[VALUE] = residual_sums[row] * variances
+        blocks[SKY] = (raw_sums[row] - residual_sums[row]) * variances
         blocks[TIME] = blocks[COUNT] * (layout.origin + starts)
     return bends.finish()
 
@@ -217,50 +249,54 @@ def _with_probe(sky: np.ndarray, inverses: Inverses, exchange: Exchange, reader:
     return values.reshape(-1, 2 * nnz)
 
 
+def _with_rough_noise(
+    timelines: Timelines, sigmas: Mapping[str, float], spectra: Mapping[str, KneeSpectrum], plan: Plan
+) -> Timelines:
+    return with_noise(timelines, lambda name: [Noise(sigmas[name], spectra[name])], plan.layout.origin)
+
+
 def first_map(
-    timelines: Timelines, lessons: Lessons, mask: SkyMask | None, share: Share, settings: Settings, team: Team, log: Log
+    timelines: Timelines, lessons: Lessons, checked: CheckedRun, share: Share, settings: Settings, team: Team, log: Log
 ) -> FirstMap:
     """Collective. Without estimates it solves twice: a prior far from the truth adds noise to the largest scales."""
-    settings, quiet = _settings_for(settings), log.aside("first map")
-    plan, budget = _plan(timelines, lessons.length, share, settings, team, quiet)
-    length, origin, fsample = plan.length, plan.layout.origin, timelines.fsample
-    assert length
-    timelines = _without_lines(
-        with_stuck(timelines, lessons.stuck, origin), lessons.lines, mask, Healpix(settings.nside_map)
-    )
+    log = log.aside("first map")
+    fsample = timelines.fsample
+    plan, method = _plan(timelines, checked, lessons.length, share, settings, team, log)
+    model = plan.model
+    assert model.length
+    timelines = with_stuck(timelines, lessons.stuck, plan.layout.origin)
+    timelines = _without_lines(timelines, lessons.lines, model.mask, model.map_grid)
 
-    sigmas = _rough_sigmas(timelines, plan, Healpix(settings.nside_map), team) | dict.fromkeys(lessons.blind, math.inf)
-    spectra = {name: KneeSpectrum(each**2 / fsample, KNEE * fsample / length, SLOPE) for name, each in sigmas.items()}
+    sigmas = _rough_sigmas(timelines, plan, model.map_grid, team) | dict.fromkeys(lessons.blind, math.inf)
+    knee = KNEE * fsample / model.length
+    spectra = {name: KneeSpectrum(each**2 / fsample, knee, SLOPE) for name, each in sigmas.items()}
     spectra |= {name: each.spectrum(fsample) for name, each in lessons.estimates.items() if each.sigma < math.inf}
+    timelines = _with_rough_noise(timelines, sigmas, spectra, plan)
 
-    def models(name: str) -> list[Noise]:
-        return [Noise(sigmas[name], spectra[name])]
-
-    timelines = with_noise(timelines, models, origin)
-    plan = make_plan(timelines, plan.layout.grid.period_edges, length, Basis(), settings, team, quiet)
-    reader = Reader(timelines, plan, mask, settings, team)
-    equation, sums = build_equation(timelines, reader, settings, team, quiet, with_prior=True, pointing_budget=budget)
+    reader = Reader(timelines, make_plan(timelines, plan.layout.grid.period_edges, model, team, log), team)
+    first_method = method if lessons.estimates else replace(method, cglimit=FIRST_CGLIMIT)
+    solver, problem = read(timelines, reader, first_method, team, log)
     if not lessons.estimates:
-        copied = replace(sums, baselines=buffers.zeros(sums.baselines.shape))
-        copied.baselines[:] = sums.baselines
-        sky, _ = _solve(timelines, equation, copied, replace(settings, cglimit=FIRST_CGLIMIT), team, quiet)
-        bends = _residual_bends(timelines, equation, sums.baselines, sky, settings, team)
-        spectra |= _rough_spectra(bends, sigmas, fsample, team)
-        equation = with_prior_of(with_noise(timelines, models, origin), equation, settings, team)
-    sky, converged = _solve(timelines, equation, sums, settings, team, quiet)
+        sky, _ = _sky(solver, problem.copy(), log)
+        spectra |= _rough_spectra(_residual_bends(problem, solver.equation, sky, settings), sigmas, fsample, team)
+        solver = solver.with_spectra_of(_with_rough_noise(timelines, sigmas, spectra, plan), method, log)
+    sky, converged = _sky(solver, problem, log)
 
-    pixels, exchange, outlook = equation.pixels, equation.exchange, equation.outlook
-    del equation, sums
+    pixels = solver.equation.scan.pixels
+    exchange = solver.equation.scan.exchange
+    outlook = solver.equation.outlook
+    del solver, problem  # the pointing's memory is needed
+
     speeds = list(itertools.chain(*team.gather([each.samples_per_pixel for each in outlook.tracks])))
     return FirstMap(
-        replace(timelines, subtracted=None),
-        timelines,
-        reader,
-        length,
-        _with_probe(sky, pixels.inverses, exchange, reader),
-        pixels.excluded,
-        sigmas,
-        converged,
-        outlook.smooth_sky.lost,
-        statistics.median(speeds or [1.0]),
+        timelines=replace(timelines, subtracted=None),
+        without_lines=timelines,
+        reader=reader,
+        length=model.length,
+        values=_with_probe(sky, pixels.inverses, exchange, reader),
+        excluded=pixels.excluded,
+        rough_sigmas=sigmas,
+        converged=converged,
+        lost_sky=outlook.smooth_sky.lost,
+        samples_per_pixel=statistics.median(speeds or [1.0]),
     )

@@ -99,7 +99,7 @@ class _Rounds:
     def __init__(
         self, timelines: Timelines, checked: CheckedRun, share: Share, settings: Settings, team: Team, log: Log
     ) -> None:
-        self._map = lambda lessons: first_map(timelines, lessons, checked.mask, share, settings, team, log)
+        self._map = lambda lessons: first_map(timelines, lessons, checked, share, settings, team, log)
         self._names = checked.plan.layout.all_names
         self._fsample = timelines.fsample
         self._settings, self._team, self._log = settings, team, log

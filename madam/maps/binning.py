@@ -7,7 +7,6 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.destripe import binning
-from madam.destripe.baselines import Amplitudes
 from madam.destripe.projection import add_up
 from madam.destripe.samples import Chunk, Samples
 from madam.kernels import buffers
@@ -19,7 +18,7 @@ from madam.products.outputs import subset_names
 from madam.timelines.flags import without
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
-from madam.timelines.timelines import Timelines
+from madam.timelines.timelines import Subtraction, Timelines
 
 
 @dataclass(frozen=True)
@@ -82,12 +81,10 @@ def exchange_for(reader: Reader, team: Team, pixel_grid: PixelGrid) -> Exchange:
     return Exchange(team, reader.table, submap_bytes)
 
 
-def cleaned_signals(reader: Reader, samples: Samples, amplitudes: Amplitudes) -> tuple[np.ndarray, ...]:
+def _cleaned(samples: Samples, subtract: Subtraction) -> Samples:
     chunk = samples.chunk
-    return tuple(
-        reader.basis.subtract(signal, samples.edges, amplitudes(detector, chunk.first, chunk.last))
-        for detector, signal in zip(chunk.detectors, samples.signals, strict=True)
-    )
+    own = zip(chunk.detectors, samples.signals, strict=True)
+    return replace(samples, signals=tuple(subtract(row, chunk.start, signal) for row, signal in own))
 
 
 @dataclass(frozen=True)
@@ -95,6 +92,9 @@ class Selection:
     detectors: frozenset[str] | None = None  # all
     spans: Sequence[tuple[float, float]] = ()  # all
     intensity_only: bool = False
+
+    def has(self, name: str) -> bool:
+        return self.detectors is None or name in self.detectors
 
     def chunks(self, reader: Reader) -> Sequence[Chunk]:
         if self.detectors is None:
@@ -122,12 +122,12 @@ def bin_selection(
     timelines: Timelines,
     reader: Reader,
     selection: Selection,
-    amplitudes: Amplitudes | None,
+    subtract: Subtraction | None,
     pixel_grid: PixelGrid,
     team: Team,
     log: Log,
 ) -> Binned:
-    """Collective: one pass over the selected samples."""
+    """Collective: one pass over the selected samples. `subtract` cleans them."""
     nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(pixel_grid)
     matrices = LocalMaps.of_matrices(reader, team, pixel_grid, nnz)
     sums, cleaned = (LocalMaps.of_sums(reader, team, pixel_grid, nnz) for _ in range(2))
@@ -141,15 +141,14 @@ def bin_selection(
             if selection.intensity_only:
                 samples = replace(samples, rows=None, general=None)
             energy = binning.add_samples(samples, shift, matrices[worker], sums[worker])
-            if amplitudes:
-                samples = replace(samples, signals=cleaned_signals(reader, samples, amplitudes))
-                energy = binning.add_samples(samples, shift, sums=cleaned[worker])
+            if subtract:
+                energy = binning.add_samples(_cleaned(samples, subtract), shift, sums=cleaned[worker])
             energies[worker] += energy
 
     walk(selection.chunks(reader), add, team, log)
     exchange = exchange_for(reader, team, pixel_grid)
     owned = matrices.collect(exchange), sums.collect(exchange)
-    cleaned_sums = cleaned.collect(exchange) if amplitudes else owned[1]
+    cleaned_sums = cleaned.collect(exchange) if subtract else owned[1]
     return Binned(pixel_grid, nnz, exchange.submaps, *owned, cleaned_sums, sum(energies))
 
 

@@ -1,27 +1,25 @@
 """From sums to maps (Eq. 10), for all the data and for each subset."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Inverses
 from madam.maps.binning import Binned, Selection, bin_selection, subsets
-from madam.maps.pixel_rules import no_pixel_solved, pixel_rule
+from madam.maps.fit import Fit
+from madam.maps.pixel_rules import no_pixel_solved
 from madam.maps.residual import fit_without_solving
-from madam.maps.solution import Solution
 from madam.parallel.checksums import scrambled_sums
 from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
 from madam.pointing.healpix import UNSEEN
 from madam.products.headers import Card
-from madam.products.map_files import MapProduct, deliver_map
+from madam.products.map_files import MapProduct
 from madam.products.outputs import OF_POINTING, Variant
-from madam.products.provenance import unit_of
 from madam.products.record import Record
 from madam.products.run_outputs import RunOutputs
 
@@ -46,8 +44,8 @@ def _flags_entry(binned: Binned, variant: Variant, team: Team) -> dict[str, Any]
     }
 
 
-def _flag_cards(entry: dict[str, Any]) -> list[Card]:
-    sums = entry.get("matrix_checksum", [])[::2]
+def _flag_cards(kind: str, entry: dict[str, Any]) -> list[Card]:
+    sums = entry.get("matrix_checksum", [])[::2] if kind in OF_POINTING else []
     return [(f"FLAGSUM{k}", value, "Of the hits and matrices") for k, value in enumerate(sums, 1)]
 
 
@@ -101,64 +99,77 @@ def _leakage(of_detector: Binned, inverses: Inverses) -> SparseMap:
     return SparseMap(of_detector.pixel_grid, of_detector.submaps, leakage.reshape(*inverses.solved.shape, nnz**2), 0.0)
 
 
-def make_maps(
-    solution: Solution,
-    earlier: Record | None,
-    cards: Sequence[Card],
-    outputs: RunOutputs,
-    settings: Settings,
-    team: Team,
-    log: Log,
-) -> Record:
-    """Collective. `earlier` is given if another signal has made the outputs that depend on pointing alone."""
-    timelines, reader = solution.timelines, solution.reader
-    unit = unit_of(timelines, settings)
+class Binning:
+    """The maps of one fit, for all the data and then for each subset. Iterating is collective.
 
-    def sums_of(selection: Selection, destriped: bool = True) -> Binned:
-        amplitudes = solution.amplitudes if destriped else None
-        return bin_selection(timelines, reader, selection, amplitudes, reader.map_grid, team, log)
+    They are made one at a time, as they are asked for, and `record` grows with them. `earlier` is given if another
+    signal has made the outputs that depend on pointing alone.
+    """
 
-    def maps_of(variant: Variant, selection: Selection, binned: Binned) -> Record:
-        entry: dict[str, Any] = {"of": variant.label}
-        kinds = outputs.kinds if earlier is None else outputs.kinds - OF_POINTING
+    def __init__(
+        self, fit: Fit, variant: Variant, earlier: Record | None, outputs: RunOutputs, team: Team, log: Log
+    ) -> None:
+        self.fit = fit
+        self.variant = variant
+        self.record = Record()
+        self._earlier = earlier
+        self._outputs = outputs
+        self._team = team
+        self._log = log
+
+    def _sums(self, selection: Selection, destriped: bool = True) -> Binned:
+        fit = self.fit
+        subtract = fit.subtract if destriped and fit.amplitudes else None
+        return bin_selection(fit.timelines, fit.reader, selection, subtract, fit.reader.map_grid, self._team, self._log)
+
+    def _kinds(self, variant: Variant, binned: Binned, entry: dict[str, Any]) -> tuple[frozenset[str], Variant]:
+        """Those to make, and the variant to name them after. `entry` gains the checksums of a realisation's flags."""
+        outputs = self._outputs
         if variant.realisation is not None and outputs.kinds & OF_POINTING:
-            entry |= _flags_entry(binned, variant, team)
-            if _has_own_flags(entry, variant, earlier, outputs, team):
-                log.warn(
+            entry |= _flags_entry(binned, variant, self._team)
+            if _has_own_flags(entry, variant, self._earlier, outputs, self._team):
+                self._log.warn(
                     f"The flags of {variant.label} differ from the first one's, so it gets its own hits and matrices."
                 )
-                kinds, variant = outputs.kinds, replace(variant, own_flags=True)
-        inverses = pixel_matrices.invert(binned.matrices, binned.nnz, pixel_rule(settings, "map"), "mask" in kinds)
+                return outputs.kinds, replace(variant, own_flags=True)
+        return outputs.kinds if self._earlier is None else outputs.kinds - OF_POINTING, variant
+
+    def _complain(self, variant: Variant, binned: Binned) -> None:
+        """That no pixel is solved. Only a subset may do without."""
+        reason = no_pixel_solved(binned, "map", self.fit.reader.model, self._team)
+        if not variant.detset and not variant.survey:
+            raise reason
+        self._log.warn(f"{variant.label}: {reason}")
+
+    def _maps_of(self, variant: Variant, selection: Selection, binned: Binned) -> Iterator[MapProduct]:
+        reader, team = self.fit.reader, self._team
+        entry: dict[str, Any] = {"of": variant.label}
+        kinds, variant = self._kinds(variant, binned, entry)
+        inverses = pixel_matrices.invert(binned.matrices, binned.nnz, reader.model.map_rule, "mask" in kinds)
+
         entry |= _statistics(binned, inverses, team)
         counts = "{mapped_samples} samples, {solved_pixels} pixels solved, {rejected_pixels} rejected".format(**entry)
-        log.say(f"  {variant.label or 'All data'}: {counts}")
-        if variant == solution.variant and not solution.record.solves:
-            entry["fit"] = fit_without_solving(solution, binned, inverses, settings, team, log)
-        record = Record(maps=[entry])
+        self._log.say(f"  {variant.label or 'All data'}: {counts}")
+        if variant == self.variant and not self.fit.record.solves:
+            entry["fit"] = fit_without_solving(self.fit, binned, inverses, variant.label, team, self._log)
+        self.record += Record(maps=[entry])
+
         if not entry["mapped_samples"] or (not entry["solved_pixels"] and kinds & _NEED_SOLVED_PIXELS):
-            reason = no_pixel_solved(binned, "map", settings, team)
-            if not variant.detset and not variant.survey:
-                raise reason
-            log.warn(f"{variant.label}: {reason}")
-            if not entry["mapped_samples"]:
-                return record
+            self._complain(variant, binned)
+        if not entry["mapped_samples"]:
+            return
 
-        def deliver(product: MapProduct) -> Record:
-            of_flags = _flag_cards(entry) if product.kind in OF_POINTING else []
-            return deliver_map(product, unit, [*of_flags, *cards], outputs, settings, team)
-
-        names = [
-            name for name in reader.plan.layout.all_names if selection.detectors is None or name in selection.detectors
-        ]
-        for kind, sky in _skies(kinds, binned, inverses, settings.rm_monopole, team):
-            record += deliver(MapProduct(kind, variant, sky, binned.nnz, names))
+        names = [name for name in reader.plan.layout.all_names if selection.has(name)]
+        for kind, sky in _skies(kinds, binned, inverses, self._outputs.settings.rm_monopole, team):
+            yield MapProduct(kind, variant, sky, binned.nnz, names, _flag_cards(kind, entry))
             del sky
         for name in names if "leakage" in kinds else ():
-            own = sums_of(replace(selection, detectors=frozenset([name])), destriped=False)
-            record += deliver(MapProduct("leakage", variant, _leakage(own, inverses), binned.nnz, names, name))
-        return record
+            own = self._sums(replace(selection, detectors=frozenset([name])), destriped=False)
+            cards = _flag_cards("leakage", entry)
+            yield MapProduct("leakage", variant, _leakage(own, inverses), binned.nnz, names, cards, name)
 
-    record = maps_of(solution.variant, Selection(), solution.sums or sums_of(Selection()))
-    for (detset, survey), selection in subsets(settings).items():
-        record += maps_of(replace(solution.variant, detset=detset, survey=survey), selection, sums_of(selection))
-    return record
+    def __iter__(self) -> Iterator[MapProduct]:
+        yield from self._maps_of(self.variant, Selection(), self.fit.sums or self._sums(Selection()))
+        for (detset, survey), selection in subsets(self._outputs.settings).items():
+            variant = replace(self.variant, detset=detset, survey=survey)
+            yield from self._maps_of(variant, selection, self._sums(selection))

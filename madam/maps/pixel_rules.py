@@ -1,34 +1,27 @@
-"""The rules for accepting a pixel, and the reason when none is accepted."""
+"""Why no pixel can be solved, and the remedy."""
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe import pixel_matrices
-from madam.destripe.pixel_matrices import Criterion, PixelRule
 from madam.errors import InputError
 from madam.maps.binning import Binned
+from madam.model import Model
 from madam.parallel.team import Team
 
 
-def pixel_rule(settings: Settings, which: str) -> PixelRule:
-    """`which` is "map" or "cross"."""
-    mode, limit = getattr(settings, f"pixmode_{which}"), getattr(settings, f"pixlim_{which}")
-    return PixelRule(Criterion(mode), limit, settings.allow_decoupling, settings.incomplete_matrices)
-
-
-def no_pixel_solved(binned: Binned, which: str, settings: Settings, team: Team) -> InputError:
-    """Collective."""
+def no_pixel_solved(binned: Binned, which: str, model: Model, team: Team) -> InputError:
+    """Collective. `which` is "map" or "cross"."""
     most_hits = team.max(float(binned.hits.max(initial=0)))
     if not most_hits:
         return InputError(
             "No pixel can be solved: every sample is flagged or has no weight. Check the flags, weights and time range."
         )
-    rule = pixel_rule(settings, which)
+    rule = model.map_rule if which == "map" else model.cross_rule
     criterion = pixel_matrices.invert(binned.matrices, binned.nnz, rule, with_criterion=True).criterion
     best = team.max(float(np.max(criterion, initial=0)))  # type: ignore[arg-type]
     purpose = "solved" if which == "map" else "used for destriping"
     start = f"No pixel can be {purpose} at nside_{which} = {binned.pixel_grid.side}"
-    if best >= rule.limit and which == "cross" and settings.file_inmask:
+    if best >= rule.limit and which == "cross" and model.mask:
         return InputError(
             f"{start}: file_inmask masks every usable pixel. In a mask, 1 keeps a pixel and 0 leaves it out."
         )

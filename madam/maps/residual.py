@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe import pixel_matrices
 from madam.destripe.pixel_matrices import Criterion, Inverses, PixelRule
 from madam.maps.binning import Binned
-from madam.maps.solution import Solution
+from madam.maps.fit import Fit
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products.goodness import Goodness, Misfit, is_scaled, warn_of
@@ -36,16 +35,17 @@ def _goodness(binned: Binned, inverses: Inverses, baselines: int, scaled: bool, 
 
 
 def fit_without_solving(
-    solution: Solution, binned: Binned, inverses: Inverses, settings: Settings, team: Team, log: Log
+    fit: Fit, binned: Binned, inverses: Inverses, label: str, team: Team, log: Log
 ) -> dict[str, Any]:
     """Collective: the summary's entry. Whoever only bins knows that the stripes are left in, and gets no warning."""
-    plan, applies = solution.reader.plan, solution.amplitudes is not None
-    free = plan.layout.rows * plan.layout.count * plan.basis.size if applies and not settings.kfilter else 0
-    goodness = _goodness(binned, inverses, free, is_scaled(solution.timelines, settings, team), team)
+    model = fit.reader.model
+    applies = fit.amplitudes is not None
+    free = fit.reader.plan.unknowns.size if applies and not model.prior else 0
+    goodness = _goodness(binned, inverses, free, is_scaled(fit.timelines, model.weighting, team), team)
     log.say(f"  Fit: {goodness}")
 
     misfits = []
-    if goodness.too_high and applies and not settings.file_inmask:  # masked samples count here, and need not fit
+    if goodness.too_high and applies and not model.mask:  # masked samples count here, and need not fit
         advice = "Check sigma, and that file_base_apply holds the baselines of these very data."
         misfits.append(Misfit("chi2", f"{goodness.complaint()} {advice}"))
-    return goodness.entry(warn_of(misfits, log, solution.variant.label))
+    return goodness.entry(warn_of(misfits, log, label))

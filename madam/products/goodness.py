@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from madam.config.keys import Settings
+from madam.model import Weighting
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.timelines.timelines import Timelines
@@ -30,10 +30,10 @@ def warn_of(misfits: Iterable[Misfit], log: Log, label: str = "") -> list[str]:
     return kinds
 
 
-def is_scaled(timelines: Timelines, settings: Settings, team: Team) -> bool:
+def is_scaled(timelines: Timelines, weighting: Weighting, team: Team) -> bool:
     """Collective: are the weights 1/σ²?"""
-    relative = timelines.description.relative_weights and settings.uses_stated_noise
-    return not team.max(int(relative or settings.mode_detweight == 1))
+    relative = timelines.description.relative_weights and not weighting.is_measured
+    return not team.max(int(relative or weighting.mode == 1))
 
 
 @dataclass(frozen=True)

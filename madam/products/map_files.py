@@ -29,6 +29,7 @@ class MapProduct:
     sky: SparseMap
     nnz: int
     detectors: Sequence[str]  # whose samples it holds
+    cards: Sequence[Card]  # of its own, beside those of the run
     of_detector: str = ""  # for a leakage matrix
 
 
@@ -116,7 +117,10 @@ def deliver_map(
         record += Record(realisations={number: _whole(product.sky, team)})
     if kind in outputs.written:
         target, published = outputs.target(kind, product.variant, product.of_detector), list[Path]()
-        columns, cards = _columns(product, unit, settings.mode_detweight != 1, team), [*_cards(product), *provenance]
+        columns, cards = (
+            _columns(product, unit, settings.mode_detweight != 1, team),
+            [*_cards(product), *product.cards, *provenance],
+        )
         with new_file(team, target, published) as partial:
             write_map(team, partial, target.path, product.sky, columns, cards, settings.write_cut)
         record += outputs.announce(kind, label, published[0])

@@ -64,22 +64,17 @@ def _numbered_alike(by_rank: list[list[TodOutput]], outputs: RunOutputs) -> list
 def write_tod(
     timelines: Timelines,
     reader: Reader,
-    amplitudes: Amplitudes | None,
     cards: Sequence[Card],
     outputs: RunOutputs,
     team: Team,
     log: Log,
 ) -> Record:
-    """Collective. Baselines are subtracted from flagged samples too."""
+    """Collective: the signal of these timelines, flagged samples included."""
     settings = outputs.settings
     layout, in_place = reader.plan.layout, timelines.dataset.writable_signal()
 
     def cleaned(chunk: Chunk, detector: int) -> np.ndarray:
-        signal = timelines.signal(detector, chunk.start, chunk.stop)
-        if not amplitudes:
-            return signal
-        edges = layout.grid.edges(chunk.first, chunk.last) - chunk.start
-        return reader.basis.subtract(signal, edges, amplitudes(detector, chunk.first, chunk.last))
+        return timelines.signal(detector, chunk.start, chunk.stop)
 
     if in_place is not None:
 

@@ -3,23 +3,24 @@
 import math
 from collections.abc import Iterator
 
-from madam.config.keys import Settings
-from madam.destripe import cg
-from madam.destripe.convergence import WEAK
+from madam.destripe.cg.state import State
+from madam.destripe.cg.stopping import WEAK
+from madam.model import Method, Model
 from madam.solve.weak_modes import WeakMode
 
 NOTICEABLE_ERROR = 0.5  # of the white noise in a destriping pixel
 NOTICEABLE_PINNING = 0.03  # of a baseline's white-noise variance
 
 
-def _stronger_modes(settings: Settings) -> str:
-    prior = "" if settings.kfilter else "kfilter = T, "
+def _stronger_modes(model: Model) -> str:
+    prior = "" if model.prior else "kfilter = T, "
     return f"The scan is poorly cross-linked: {prior}longer baselines or a lower nside_cross constrain it better."
 
 
-def _not_converged(settings: Settings, state: cg.State, weak: bool) -> str:
-    history, limit = state.history or [1.0], f"cglimit = {settings.cglimit:g}"
-    if state.limit < 0.5 * settings.cglimit:
+def _not_converged(model: Model, method: Method, state: State, weak: bool) -> str:
+    history = state.history or [1.0]
+    limit = f"cglimit = {method.cglimit:g}"
+    if state.limit < 0.5 * method.cglimit:
         limit = f"{state.limit:.1e}, which is cglimit without the data's large offsets"
     start = f"CG DID NOT CONVERGE: after {len(state.history)} steps the residual is {history[-1]:.2e}, above {limit}."
     if state.broke_down or history[-1] > 1e4 * min(history):
@@ -33,26 +34,24 @@ def _not_converged(settings: Settings, state: cg.State, weak: bool) -> str:
     else:
         needed = len(history) * math.log(state.limit / history[0]) / math.log(min(history) / history[0])
         advice = f"At this rate it needs about {math.ceil(needed)} steps: raise iter_max."
-    return f"{start} {advice} {_stronger_modes(settings) if weak else ''}".strip()
+    return f"{start} {advice} {_stronger_modes(model) if weak else ''}".strip()
 
 
 def after_solving(
-    settings: Settings, state: cg.State, weakest: WeakMode | None, undestriped: int, pinning: float
+    model: Model, method: Method, state: State, weakest: WeakMode | None, undestriped: int, pinning: float
 ) -> Iterator[str]:
     """`pinning` is the variance that pinned ends add to the baselines, over their white-noise variance."""
     weak = weakest is not None and weakest.eigenvalue < WEAK
     if not state.converged:
-        yield _not_converged(settings, state, weak)
+        yield _not_converged(model, method, state, weak)
     elif weakest and weak and weakest.error > NOTICEABLE_ERROR:
         yield (
             f"CG reached cglimit with weak modes unsettled: the smallest eigenvalue is {weakest.eigenvalue:.1e}, so "
             f"the map's largest scales, or the means of Q and U, may still move by {weakest.error:.2g} times a pixel's "
-            f"white noise. Lower cglimit to settle them. {_stronger_modes(settings)}"
+            f"white noise. Lower cglimit to settle them. {_stronger_modes(model)}"
         )
     if undestriped:
-        remedy = (
-            "prior_span = stream" if settings.kfilter else "kfilter = T, good_baseline_fraction or longer baselines"
-        )
+        remedy = "prior_span = stream" if model.prior else "kfilter = T, good_baseline_fraction or longer baselines"
         yield (
             f"{undestriped} baselines lie wholly in masked or rejected destriping pixels, so their samples are mapped "
             f"without destriping. Use {remedy}, or a smaller file_inmask."

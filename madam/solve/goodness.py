@@ -3,19 +3,15 @@
 import functools
 from typing import Any
 
-import numpy as np
-
-from madam.config.keys import Settings
-from madam.destripe import cg, pixel_matrices
+from madam.destripe import pixel_matrices
+from madam.destripe.cg.state import State
 from madam.destripe.pixel_matrices import Criterion
 from madam.diagnosis.causes import explain, slopes_within_pixels
 from madam.diagnosis.outlook import COARSE
 from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
-from madam.parallel.team import Team
 from madam.products.goodness import Goodness, is_scaled, warn_of
-from madam.solve.equation import Equation, SignalSums
-from madam.timelines.timelines import Timelines
+from madam.solve.equation import Equation, Problem
 
 EXACT = 1e-6  # of the χ² that slopes within pixels would leave
 ABOVE_NOISE = 10  # times the slopes that white noise gives a map
@@ -24,62 +20,68 @@ ABOVE_NOISE = 10  # times the slopes that white noise gives a map
 class Judge:
     """Of one equation's solves. Every method is collective."""
 
-    def __init__(self, equation: Equation, settings: Settings, team: Team) -> None:
+    def __init__(self, equation: Equation) -> None:
         self._equation = equation
-        self._settings = settings
-        self._team = team
+        self._pixels = equation.scan.pixels
+        self._team = equation.team
         self._has_explained = False
 
+    @functools.cached_property
     def _pixel_values(self) -> float:
-        equation, settings = self._equation, self._settings
+        """The number of values that the map fits."""
+        equation = self._equation
+        rule = equation.model.cross_rule
         nnz = equation.reader.nnz
-        if settings.pixmode_cross <= Criterion.CONDITION and not settings.incomplete_matrices:
-            return nnz * equation.pixels.usable("pixels")
-        return self._team.sum(pixel_matrices.count_modes(equation.pixels.inverses, equation.matrices, nnz))
+        if rule.criterion <= Criterion.CONDITION and not rule.incomplete:
+            return nnz * self._pixels.usable("pixels")
+        return self._team.sum(pixel_matrices.count_modes(self._pixels.inverses, equation.scan.matrices, nnz))
 
     @functools.cached_property
     def _dof(self) -> float:
         """A baseline under the prior takes none: its term in χ² gives back what it fits."""
-        levels = self._team.sum(self._equation.system.terms.count_free())
+        levels = self._team.sum(self._equation.levels.free_count)
         monopole = self._equation.reader.nnz != 2  # which both the levels and the map could fit
-        return self._equation.pixels.usable("samples") - self._pixel_values() - levels + monopole
+        return self._pixels.usable("samples") - self._pixel_values - levels + monopole
 
-    def _destriped(self, sums: SignalSums, amplitudes: np.ndarray) -> SparseMap:
-        equation, binned = self._equation, sums.binned
-        cleaned = binned.sums - equation.projection.to_map(amplitudes)
-        sky = pixel_matrices.solve(equation.pixels.inverses, cleaned, binned.nnz)
-        return SparseMap(binned.pixel_grid, binned.submaps, sky, 0.0)
+    def _destriped(self, problem: Problem, state: State) -> SparseMap:
+        binned = problem.binned
+        cleaned = binned.sums - self._equation.scan.projection.to_map(state.solution)
+        return SparseMap(binned.pixel_grid, binned.submaps, self._equation.sky_of(cleaned), 0.0)
 
-    def _has_nothing_to_lose(self, goodness: Goodness, sums: SignalSums, state: cg.State) -> bool:
+    def _has_nothing_to_lose(self, goodness: Goodness, problem: Problem, state: State) -> bool:
         """A simulated sky may be constant in pixels, which only data without noise can show.
 
         A coarse map is deep, so if it shows only noise, there is no sky.
         """
         equation = self._equation
         is_noiseless = goodness.chi2 <= EXACT * goodness.energy
-        if not is_noiseless and equation.reader.cross_grid.side > COARSE:
+        if not is_noiseless and equation.model.cross_grid.side > COARSE:
             return False
-        slopes = slopes_within_pixels(equation.outlook.tracks, self._destriped(sums, state.solution), self._team)
+
+        slopes = slopes_within_pixels(equation.outlook.tracks, self._destriped(problem, state), self._team)
         if is_noiseless:
             return goodness.chi2 < EXACT * slopes * goodness.dof
-        of_noise = (goodness.per_dof or 0) * self._pixel_values() / (3 * equation.pixels.usable("samples"))
+        of_noise = (goodness.per_dof or 0) * self._pixel_values / (3 * self._pixels.usable("samples"))
         return slopes < ABOVE_NOISE * of_noise
 
-    def fit(self, timelines: Timelines, sums: SignalSums, state: cg.State, label: str, log: Log) -> dict[str, Any]:
+    def fit(self, problem: Problem, state: State, log: Log) -> dict[str, Any]:
         """The summary's entry. It is in the log too, with a warning for each misfit."""
-        team, outlook = self._team, self._equation.outlook
-        goodness = Goodness(state.chi2, self._dof, team.sum(sums.energy), is_scaled(timelines, self._settings, team))
+        team = self._team
+        model = self._equation.model
+        outlook = self._equation.outlook
+        scaled = is_scaled(problem.timelines, model.weighting, team)
+        goodness = Goodness(state.chi2, self._dof, team.sum(problem.energy), scaled)
         log.say(f"  Fit: {goodness}")
 
-        lost_sky = outlook.lost_sky(self._equation.reader.cross_grid.side)
-        if lost_sky and self._has_nothing_to_lose(goodness, sums, state):
+        lost_sky = outlook.lost_sky(model.cross_grid.side)
+        if lost_sky and self._has_nothing_to_lose(goodness, problem, state):
             lost_sky = None
         kinds = warn_of(filter(None, [lost_sky, outlook.long_baselines()]), log)
 
         if goodness.too_high and state.converged:
             kinds.append("chi2")
             if not self._has_explained:
-                sky = self._destriped(sums, state.solution)
-                warn_of([explain(goodness, outlook, timelines, sky, team)], log, label)
+                sky = self._destriped(problem, state)
+                warn_of([explain(goodness, outlook, problem.timelines, sky, team)], log, problem.label)
             self._has_explained = True
         return goodness.entry(kinds)

@@ -22,6 +22,7 @@ from madam.timelines.timelines import Timelines
 
 @kernel
 def _hash(words: np.ndarray) -> np.uint64:
+    """`words` is (n,), of unsigned integers."""
     prefer_wide_vectors()
     total = np.uint64(0)
     for i in range(words.size):  # SplitMix64's finaliser, so that no pattern of changes cancels
@@ -44,33 +45,40 @@ class PointingStore:
     def __init__(self, timelines: Timelines, reader: Reader, budget: float) -> None:
         self._reader = reader
         self._shift = reader.shift_to(reader.cross_grid)
-        self.packing = packing = Packing.choose(
-            reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length
-        )
+        self._unknowns = reader.plan.unknowns
+        packing = Packing.choose(reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length)
+        self.packing = packing
         self.packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
-        self._budget, self.recomputed = budget, None
+        self._budget = budget
+        self.recomputed = None
         if timelines.pointer.recomputable:  # nothing else may keep the timelines
             self.recomputed = RecomputedPointing(packing, functools.partial(reader.repoint, timelines), self._shift)
         self._latest = [GrowingMap(reader.table, reader.cross_grid, 1, np.int64) for _ in range(2)]
         self._stored: list[Chunk] = []
-        self._first_tile, self._windows = 0, list[list[int]]()
+        self._first_tile = 0
+        self._windows: list[list[int]] = []
 
     @property
     def has_general_weights(self) -> bool:
         return self._general.entries > 0
 
     @property
+    def recomputed_samples(self) -> int:
+        return self.recomputed.samples if self.recomputed else 0
+
+    @property
     def bytes(self) -> int:
         return self.packed.bytes + self._general.bytes + (self.recomputed.bytes if self.recomputed else 0)
 
     def add(self, samples: Samples) -> None:
-        layout, chunk = self._reader.plan.layout, samples.chunk
-        first, second = (chunk.detectors[k] * layout.count + chunk.first - layout.first for k in (0, -1))
+        chunk = samples.chunk
+        first = self._unknowns.position(chunk.detectors[0], chunk.first)
+        second = self._unknowns.position(chunk.detectors[-1], chunk.first)
         table = self._reader.table
         require_addressable(table.count * table.pixels_per_submap(self._reader.cross_grid))
         if samples.general is not None:
-            self._general.add(samples, self._shift, self._latest[1].current(), first * self._reader.basis.size)
+            self._general.add(samples, self._shift, self._latest[1].current(), first)
         elif self.recomputed and self.bytes >= self._budget and not self._shares_stored_baselines(chunk):
             self.recomputed.add(samples, (first, second))
         else:
@@ -89,7 +97,8 @@ class PointingStore:
     def make_tiles(self, first_tile: int) -> list[list[Chunk]]:
         """The chunks of each tile, numbered from `first_tile` on. What is stored makes up the first."""
         recomputed = self.recomputed.chunks if self.recomputed else []
-        self._first_tile, self._windows = first_tile, group_into_tiles(recomputed)
+        self._first_tile = first_tile
+        self._windows = group_into_tiles(recomputed)
         return [self._stored, *([recomputed[k] for k in window] for window in self._windows)]
 
     def each_tile(self) -> Iterator[tuple[int, PointingMatrix]]:
@@ -114,7 +123,7 @@ class PointingStore:
     @functools.cached_property
     def _stored_by_row(self) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
         found = defaultdict(list)
-        for row, words, blocks in self.packed.by_row(self._reader.plan.layout.count):
+        for row, words, blocks in self.packed.by_row(self._unknowns.count):
             found[row].append((words, blocks))
         return found
 

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from madam.config.keys import Settings
+from madam.destripe.prior.layout import PriorLayout
 from madam.destripe.prior.pieces import PIECE
 from madam.destripe.prior.taps import NoiseModel
-from madam.destripe.prior.terms import PriorLayout
 from madam.parallel.team import Team
 from madam.timelines.dataset import Noise
 from madam.timelines.plan import Plan
@@ -21,7 +20,8 @@ def _signature(noise: Noise, fsample: float) -> tuple[float, ...]:
 
 def _join_ranks(timelines: Timelines, plan: Plan, cuts: list[np.ndarray]) -> list[np.ndarray]:
     """Ranks that bring their own samples continue a stream if time and noise go on unchanged."""
-    layout, (start, stop) = plan.layout, plan.sample_range
+    layout = plan.layout
+    start, stop = plan.sample_range
     ends: Any = None
     if layout.count:
         signatures = [
@@ -38,47 +38,81 @@ def _join_ranks(timelines: Timelines, plan: Plan, cuts: list[np.ndarray]) -> lis
     return [np.union1d(own, theirs[:, detector]) for detector, own in enumerate(cuts)]
 
 
-def lay_out_prior(timelines: Timelines, plan: Plan, settings: Settings, team: Team) -> PriorLayout:
-    """Collective."""
-    layout, grid = plan.layout, plan.layout.grid
-    per_period = settings.prior_span == "period"
-    origin = layout.offset - layout.first  # from the grid's baseline numbers to the whole timeline's
-    epochs = [np.array([each.start for each in detector.noise]) for detector in timelines.detectors]
-    if per_period:
-        cuts = [origin + grid.period_firsts] * len(epochs)
-    else:
-        cuts = []
-        for starts in epochs:
-            samples = np.clip(np.concatenate([starts, timelines.breaks]), *grid.period_edges[[0, -1]])
-            own = np.unique(grid.period_firsts[np.searchsorted(grid.period_edges, samples)])
-            cuts.append(origin + own[own < grid.count])
-        if not timelines.shared:
-            cuts = _join_ranks(timelines, plan, cuts)
-        cuts = [np.append(each, layout.bounds[-1]) for each in cuts]
+def _stream_cuts(timelines: Timelines, plan: Plan) -> list[np.ndarray]:
+    """Collective: for each row, the baselines of the whole timeline where time jumps or the noise changes."""
+    layout = plan.layout
+    grid = layout.grid
+    cuts = []
+    for detector in timelines.detectors:
+        changes = np.concatenate([[each.start for each in detector.noise], timelines.breaks])
+        samples = np.clip(changes, *grid.period_edges[[0, -1]])
+        own = np.unique(grid.period_firsts[np.searchsorted(grid.period_edges, samples)])
+        cuts.append(layout.offset - layout.first + own[own < grid.count])
+    if not timelines.shared:
+        cuts = _join_ranks(timelines, plan, cuts)
+    return [np.append(each, layout.bounds[-1]) for each in cuts]
 
-    # Whole periods as baselines have no one length; the prior takes the median.
-    typical = int(np.median(np.concatenate([np.diff(each.period_edges) for each in layout.groups])))
-    length = min(plan.length, team.max(int(np.diff(grid.period_edges).max(initial=1)))) if plan.length else typical
+
+def _typical_length(plan: Plan, team: Team) -> int:
+    """Collective. Whole periods as baselines have no one length; the prior takes the median."""
+    layout = plan.layout
+    if plan.length:
+        return min(plan.length, team.max(int(np.diff(layout.grid.period_edges).max(initial=1))))
+    return int(np.median(np.concatenate([np.diff(each.period_edges) for each in layout.groups])))
+
+
+def _pieces_of_row(
+    row: int, edges: np.ndarray, timelines: Timelines, plan: Plan, length: int, models: dict[NoiseModel, int]
+) -> np.ndarray:
+    """Those between `edges` that touch this rank and have weight. Their noise is numbered in `models`."""
+    layout = plan.layout
+    starts = edges[:-1] - layout.offset
+    stops = edges[1:] - layout.offset
+    here = np.maximum(starts, 0) < np.minimum(stops, layout.count)
+    pieces = np.empty(np.count_nonzero(here), PIECE)
+    pieces["detector"] = row
+    pieces["start"] = starts[here]
+    pieces["stop"] = stops[here]
+
+    noise = timelines.detectors[row].noise
+    baselines = np.maximum(pieces["start"], 0) + layout.first
+    samples = layout.grid.period_edges[np.searchsorted(layout.grid.period_firsts, baselines, "right") - 1]
+    epochs = np.searchsorted([each.start for each in noise], samples, "right") - 1
+    weights = plan.weights[row].at(samples)
+    used = weights > 0
+
+    kinds, kind_of = np.unique(np.stack([epochs, weights])[:, used], axis=1, return_inverse=True)
+    numbers = []
+    for epoch, weight in kinds.T:
+        spectrum = noise[int(epoch)].spectrum
+        assert spectrum is not None  # formats refuse a prior without one
+        numbers.append(models.setdefault(NoiseModel(spectrum, weight * length), len(models)))
+    pieces["model"][used] = np.array(numbers, np.int64)[kind_of.reshape(-1)]
+    return pieces[used]
+
+
+def lay_out_prior(timelines: Timelines, plan: Plan, team: Team) -> PriorLayout | None:
+    """Collective. None if the model has none."""
+    prior = plan.model.prior
+    layout = plan.layout
+    if prior is None:
+        return None
+    if prior.per_period:
+        cuts = [layout.offset - layout.first + layout.grid.period_firsts] * len(timelines.detectors)
+    else:
+        cuts = _stream_cuts(timelines, plan)
+
+    length = _typical_length(plan, team)
     models: dict[NoiseModel, int] = {}
-    found = [np.empty(0, PIECE)]
-    for detector, edges in enumerate(cuts):
-        starts, stops = edges[:-1] - layout.offset, edges[1:] - layout.offset
-        here = np.maximum(starts, 0) < np.minimum(stops, layout.count)
-        pieces = np.empty(np.count_nonzero(here), PIECE)
-        pieces["detector"], pieces["start"], pieces["stop"] = detector, starts[here], stops[here]
-        baselines = np.maximum(pieces["start"], 0) + layout.first
-        samples = grid.period_edges[np.searchsorted(grid.period_firsts, baselines, "right") - 1]
-        epoch, weights = np.searchsorted(epochs[detector], samples, "right") - 1, plan.weights[detector].at(samples)
-        used = weights > 0
-        kinds, back = np.unique(np.stack([epoch, weights])[:, used], axis=1, return_inverse=True)
-        numbers = []
-        for index, weight in kinds.T:
-            spectrum = timelines.detectors[detector].noise[int(index)].spectrum
-            assert spectrum is not None  # formats refuse a prior without one
-            numbers.append(models.setdefault(NoiseModel(spectrum, weight * length), len(models)))
-        pieces["model"][used] = np.array(numbers, np.int64)[back.reshape(-1)]
-        found.append(pieces[used])
-    pieces = np.concatenate(found)
-    longest = team.max(int((pieces["stop"] - pieces["start"]).max(initial=1)))
-    free_ends, duration = settings.prior_ends == "free", length / timelines.fsample
-    return PriorLayout(pieces, list(models), per_period, free_ends, duration, longest, layout.team, layout.bounds)
+    by_row = [_pieces_of_row(row, edges, timelines, plan, length, models) for row, edges in enumerate(cuts)]
+    pieces = np.concatenate([np.empty(0, PIECE), *by_row])
+    return PriorLayout(
+        pieces=pieces,
+        models=list(models),
+        per_period=prior.per_period,
+        free_ends=prior.free_ends,
+        duration=length / timelines.fsample,
+        longest=team.max(int((pieces["stop"] - pieces["start"]).max(initial=1))),
+        team=layout.team,
+        bounds=layout.bounds,
+    )

@@ -21,7 +21,8 @@ def open_stored(path: Path, plan: Plan, team: Team) -> BaselineFile:
 
 def stored_amplitudes(path: Path, plan: Plan, team: Team) -> Amplitudes:
     """Collective."""
-    file, layout = open_stored(path, plan, team), plan.layout
+    file = open_stored(path, plan, team)
+    layout = plan.layout
     groups = file.groups_for(layout)
 
     def amplitudes(detector: int, first: int, last: int) -> np.ndarray:

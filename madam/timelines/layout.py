@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.destripe.baselines import Amplitudes, BaselineGrid
+from madam.destripe.baselines import BaselineGrid
 from madam.parallel.team import Team
 from madam.timelines.observations import ObservationGroup
 
@@ -66,12 +66,6 @@ class Layout:
 
     def part_at(self, baseline: int) -> Part:
         return self.parts[bisect.bisect_right(self.parts, baseline, key=lambda part: part.last)]
-
-    def amplitudes_in(self, values: np.ndarray) -> Amplitudes:
-        """Those of this rank's flat vector."""
-        size = values.size // max(self.rows * self.count, 1)
-        rows = values.reshape(self.rows, self.count, size)
-        return lambda row, first, last: rows[row, first - self.first : last - self.first]
 
     def own_runs(self, longest: int) -> Iterator[tuple[Part, int, int]]:
         """This rank's baselines, as ranges within one part each."""

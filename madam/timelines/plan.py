@@ -10,7 +10,9 @@ from madam.config.keys import Settings
 from madam.config.values import Length
 from madam.destripe.baselines import BaselineGrid, Basis
 from madam.destripe.samples import Chunk
+from madam.destripe.unknowns import Unknowns
 from madam.errors import InputError
+from madam.model import Method, Model
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.timelines import layout as layouts
@@ -31,9 +33,9 @@ def baseline_length(length: Length, fsample: float, key: str) -> int | None:
     return samples
 
 
-def used_periods(settings: Settings, timelines: Timelines) -> np.ndarray:
+def used_periods(settings: Settings, timelines: Timelines, model: Model) -> np.ndarray:
     """The period edges within the time range; with a prior, periods also end where time jumps."""
-    edges = np.union1d(timelines.period_edges, timelines.breaks if settings.kfilter else []).astype(np.int64)
+    edges = np.union1d(timelines.period_edges, timelines.breaks if model.prior else []).astype(np.int64)
     if not settings.start_time and not settings.mission_time:
         return edges
     times = [settings.start_time, settings.start_time + (settings.mission_time or np.inf)]
@@ -52,12 +54,24 @@ def used_periods(settings: Settings, timelines: Timelines) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Plan:
+    """A model laid on the data."""
+
+    model: Model
     layout: Layout
-    length: int | None  # of a baseline; None for whole periods
-    basis: Basis
     weights: Sequence[weighting.Weights]
     mates: Mapping[int, weighting.Mates]  # by group
-    whole_baselines: bool  # never spread one over several chunks
+
+    @property
+    def length(self) -> int | None:
+        return self.model.length
+
+    @property
+    def basis(self) -> Basis:
+        return self.model.basis
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.layout.rows, self.layout.first, self.layout.count, self.basis.size)
 
     @property
     def sample_range(self) -> tuple[int, int]:
@@ -91,7 +105,7 @@ class Plan:
         weights = [each.at(np.array(edges[:-1], np.int64)).tolist() for each in self.weights]
         result = []
         for w, ((first, last), (start, stop)) in enumerate(zip(windows, itertools.pairwise(edges), strict=True)):
-            step = stop - start if self.whole_baselines else LONGEST_CHUNK
+            step = stop - start if self.model.weighting.least_good else LONGEST_CHUNK  # that needs whole baselines
             for group in groups:
                 active = tuple(detector for detector in group if weights[detector][w] > 0)
                 own = tuple(weights[detector][w] for detector in active)
@@ -100,30 +114,22 @@ class Plan:
         return result
 
 
-def make_plan(
-    timelines: Timelines,
-    period_edges: np.ndarray,
-    length: int | None,
-    basis: Basis,
-    settings: Settings,
-    team: Team,
-    log: Log,
-) -> Plan:
-    """Collective."""
+def make_plan(timelines: Timelines, period_edges: np.ndarray, model: Model, team: Team, log: Log) -> Plan:
+    """Collective: for the samples within these periods."""
     arrange = layouts.share_out if timelines.shared else layouts.keep_in_place
     groups = timelines.observations.groups
-    layout = arrange(team, groups, BaselineGrid(period_edges, length))
+    layout = arrange(team, groups, BaselineGrid(period_edges, model.length))
     with team.together():
-        mates = weighting.horn_mates(groups, settings, layout.all_names, log.warn)
-        weights = weighting.detector_weights(timelines, settings.mode_detweight, mates)
+        mates = weighting.horn_mates(groups, model.weighting, layout.all_names, log.warn)
+        weights = weighting.detector_weights(timelines, model.weighting.mode, mates)
     by_group = {part.group: own for part, own in zip(layout.parts, mates, strict=True)}
-    return Plan(layout, length, basis, weights, by_group, whole_baselines=settings.good_baseline_fraction > 0)
+    return Plan(model, layout, weights, by_group)
 
 
-def is_accelerated(plan: Plan, settings: Settings) -> bool:
-    """Does CG start from a guess, and take its steps in single precision?"""
-    large = plan.layout.all_samples * settings.signal_count >= WORTH_ACCELERATING
-    return plan.basis.is_constant and {"always": True, "auto": large, "never": False}[settings.accelerate]
+def is_accelerated(plan: Plan, method: Method) -> bool:
+    """May CG start from a guess, and take its steps in single precision?"""
+    large = plan.layout.all_samples * method.signals >= WORTH_ACCELERATING
+    return plan.basis.is_constant and {"always": True, "auto": large, "never": False}[method.accelerate]
 
 
 def second_length(timelines: Timelines, plan: Plan, settings: Settings) -> int | None:

@@ -4,10 +4,10 @@ import functools
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.destripe.baselines import BaselineGrid
 from madam.destripe.samples import Chunk, Samples, weight_rows
 from madam.kernels import buffers
@@ -15,8 +15,7 @@ from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.submaps import GrowingMap, SubmapTable, submap_grid
 from madam.parallel.team import Team
-from madam.pointing.grid import Healpix, PixelGrid, coarser, finer
-from madam.pointing.mask import SkyMask
+from madam.pointing.grid import PixelGrid
 from madam.timelines import pairs
 from madam.timelines.flags import without
 from madam.timelines.pixel_weights import Pointing
@@ -42,6 +41,13 @@ def _equally_finite(one: np.ndarray, other: np.ndarray) -> bool:
     return not differs
 
 
+class Subchunk(NamedTuple):
+    """One of the equal parts of each period, such as a half-ring."""
+
+    number: int  # from 1
+    parts: int
+
+
 def _subchunks(period_edges: np.ndarray, manoeuvres: np.ndarray, parts: int, start: int, stop: int) -> np.ndarray:
     """1..parts for each sample, or 0 within a manoeuvre. The last part of a period takes what is left."""
     samples = np.arange(start, stop)
@@ -65,27 +71,28 @@ class Reader:
         self,
         timelines: Timelines,
         plan: Plan,
-        mask: SkyMask | None,
-        settings: Settings,
         team: Team,
-        subchunk: int = 0,
+        subchunk: Subchunk | None = None,
         first_grid: BaselineGrid | None = None,
     ) -> None:
-        """Collective. `subchunk` picks one of the `nsubchunk` parts of each period.
+        """Collective. A second destriping gives the `first_grid`, whose dropped baselines stay dropped."""
+        self.plan = plan
+        self.model = model = plan.model
+        self.basis = model.basis
+        self.nnz = timelines.nnz
+        self.map_grid = model.map_grid
+        self.cross_grid = model.cross_grid
+        self.pixel_grid = model.finest_grid  # of the samples
+        self.table = SubmapTable(submap_grid(model.coarsest_grid, self.pixel_grid, team.size), self.pixel_grid)
 
-        A second destriping gives the `first_grid`, whose dropped baselines stay dropped.
-        """
-        self.plan, self.basis, self.nnz = plan, plan.basis, timelines.nnz
-        self._settings, self._subchunk, self._first_grid = settings, subchunk, first_grid or plan.layout.grid
-        self.map_grid: PixelGrid = Healpix(settings.nside_map)
-        self.cross_grid = self.map_grid.with_side(settings.nside_cross) if settings.kfirst else self.map_grid
-        self.pixel_grid = finer(self.map_grid, self.cross_grid)  # of the samples
-        coarse = coarser(self.map_grid, self.cross_grid)
-        self.table = SubmapTable(submap_grid(coarse, self.pixel_grid, team.size), self.pixel_grid)
-        self.mask, self._masked = mask, GrowingMap(self.table, self.cross_grid, 1, np.uint8)
-        self._masked_slots, self._lock = 0, threading.Lock()
-        self._least_fraction = settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0
+        self._subchunk = subchunk
+        self._first_grid = first_grid or plan.layout.grid
+        self._least_fraction = model.weighting.least_good
         self._known_pairs = set(timelines.pointer.opposite_pairs)
+        self._masked = GrowingMap(self.table, self.cross_grid, 1, np.uint8)
+        self._masked_slots = 0
+        self._lock = threading.Lock()
+
         with team.together():
             used = [detector for detector, weights in enumerate(plan.weights) if weights.values.any()]
             groups: list[tuple[int, ...]] = [(detector,) for detector in used]
@@ -113,14 +120,14 @@ class Reader:
 
     def masked(self) -> np.ndarray | None:
         """One byte for each local destriping pixel so far, or None without a mask."""
-        if self.mask is None:
+        if self.model.mask is None:
             return None
         with self._lock:
             values, done = self._masked.current(), self._masked_slots
             if len(values) > done:
                 submaps = self.table.submap_in[done : len(values), None]
                 pixels = submaps * values.shape[1] + np.arange(values.shape[1])
-                values[done:, :, 0] = self.cross_grid.masked(self.mask, pixels)
+                values[done:, :, 0] = self.cross_grid.masked(self.model.mask, pixels)
                 self._masked_slots = len(values)
         return values.reshape(-1)
 
@@ -134,12 +141,12 @@ class Reader:
             pixels = without(pixels, ~np.isfinite(signal))
         if (stuck := timelines.stuck_samples(detector, chunk.start, chunk.stop)) is not None:
             pixels = without(pixels, stuck)
-        for mate in self.plan.mates_of(detector, chunk.first) if self._settings.flag_by_horn else ():
+        for mate in self.plan.mates_of(detector, chunk.first) if self.model.weighting.flag_by_horn else ():
             pixels = without(pixels, ~timelines.usable(mate, chunk.start, chunk.stop, self.pixel_grid))
         if self._subchunk:
             edges = self.plan.layout.grid.period_edges
-            parts = _subchunks(edges, timelines.manoeuvres, self._settings.nsubchunk, chunk.start, chunk.stop)
-            pixels = without(pixels, parts != self._subchunk)
+            parts = _subchunks(edges, timelines.manoeuvres, self._subchunk.parts, chunk.start, chunk.stop)
+            pixels = without(pixels, parts != self._subchunk.number)
         return pixels
 
     def _drop_sparse_baselines(self, local: np.ndarray, chunk: Chunk) -> None:
@@ -193,7 +200,7 @@ class Reader:
         if timelines.draw is not None:  # it has the data's flags
             ours = {row: timelines.drawn(row, chunk.start, chunk.stop) for row in chunk.detectors}
             return [replace(each, signals=tuple(ours[row] for row in each.chunk.detectors)) for each in read]
-        if self._settings.flag_by_horn and any(self.plan.mates_of(each, chunk.first) for each in chunk.detectors):
+        if self.model.weighting.flag_by_horn and any(self.plan.mates_of(each, chunk.first) for each in chunk.detectors):
             return None
         theirs = {row: signal for each in read for row, signal in zip(each.chunk.detectors, each.signals, strict=True)}
         ours = {row: timelines.signal(row, chunk.start, chunk.stop) for row in chunk.detectors}

@@ -20,6 +20,8 @@ from madam.timelines.pointing import Pointer
 from madam.timelines.scan import Findings
 from madam.timelines.selection import first_sum
 
+Subtraction = Callable[[int, int, np.ndarray], np.ndarray]  # detector, start, signal -> what is left
+
 
 @dataclass(frozen=True)
 class Timelines:
@@ -37,7 +39,7 @@ class Timelines:
     components: Sequence[str]  # those that make up the signal
     warnings: Sequence[str]
     first_sample: int = 0  # of this rank's own samples in all ranks'; the clock where there are no time stamps
-    subtracted: Callable[[int, int, np.ndarray], np.ndarray] | None = None  # detector, start, signal -> what is left
+    subtracted: Subtraction | None = None
     draws: Callable[[int, int, int, int], np.ndarray] | None = None  # number, detector, start, stop -> noise
     draw: int | None = None  # the one that takes the signal's place
     stuck: Mapping[int, np.ndarray] = field(default_factory=dict)  # by row, (n, 2) in order: further flagged samples

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.model import Weighting
 from madam.timelines.dataset import Detector
 from madam.timelines.observations import ObservationGroup
 from madam.timelines.timelines import Timelines
@@ -39,12 +39,12 @@ def _mates(group: ObservationGroup, elsewhere: Sequence[str], key: str) -> Mates
 
 
 def horn_mates(
-    groups: Sequence[ObservationGroup], settings: Settings, everyone: Sequence[str], warn: Callable[[str], None]
+    groups: Sequence[ObservationGroup], weighting: Weighting, everyone: Sequence[str], warn: Callable[[str], None]
 ) -> list[Mates]:
-    """For each group; empty unless the settings need them. `everyone` names all ranks' detectors."""
-    if settings.mode_detweight != 2 and not settings.flag_by_horn:
+    """For each group; empty unless the weighting needs them. `everyone` names all ranks' detectors."""
+    if weighting.mode != 2 and not weighting.flag_by_horn:
         return [{} for _ in groups]
-    key = "flag_by_horn = T" if settings.flag_by_horn else "mode_detweight = 2"
+    key = "flag_by_horn = T" if weighting.flag_by_horn else "mode_detweight = 2"
     own = {each.name for group in groups for each in group.detectors.values()}
     elsewhere = sorted(set(everyone) - own)
     mates = [_mates(group, elsewhere, key) for group in groups]

@@ -7,6 +7,7 @@ import numpy as np
 from ground import GroundWorkload
 
 from madam.formats.simulator import simulated_timelines
+from madam.pointing.grid import Healpix
 from madam.simulate.survey import DETECTORS, Survey, read_survey
 
 FINE = {"scale": 2, "periods": 2928, "period_seconds": 120, "sky_nside": 256}
@@ -61,8 +62,10 @@ def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
         last = min(first + (1 << 16), stop)
         own = slice(first - start, last - start)
         for d in range(count):
-            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = timelines.pointing(d, first, last, survey.nside)
-            directions = healpy.pix2vec(1024, timelines.pointing(d, first, last, 1024).pixels, nest=True)
+            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = timelines.pointing(
+                d, first, last, Healpix(survey.nside)
+            )
+            directions = healpy.pix2vec(1024, timelines.pointing(d, first, last, Healpix(1024)).pixels, nest=True)
             signal[d, own] = timelines.signal(d, first, last) + DIPOLE @ directions
     frequencies = np.geomspace(1e-6, survey.fsample / 2, 400)
     psd = survey.sigma**2 / survey.fsample + timelines.detectors[0].noise[0].spectrum(frequencies)

@@ -10,6 +10,7 @@ from runs import NOISE, SHORT
 import madam
 from madam import analysis
 from madam.formats.simulator import simulated_timelines
+from madam.pointing.grid import Healpix
 from madam.simulate.survey import read_survey
 
 
@@ -53,7 +54,7 @@ def gaps(options: Namespace) -> list[list]:
     source = simulated_timelines(survey, NOISE)
     total = source.period_edges[-1]
     pixels, q, u = (
-        np.array(each) for each in zip(*(source.pointing(d, 0, total, 32)[:3] for d in range(4)), strict=True)
+        np.array(each) for each in zip(*(source.pointing(d, 0, total, Healpix(32))[:3] for d in range(4)), strict=True)
     )
     signal, psi = np.array([source.signal(d, 0, total) for d in range(4)]), np.arctan2(u, q) / 2
     pattern = np.zeros(survey.period_samples, bool)  # the second minute of every period

@@ -1,5 +1,7 @@
 """The prior and its preconditioner against dense matrices and the true covariance."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,10 +13,12 @@ from scipy.signal import fftconvolve
 from madam.destripe.prior import recursion
 from madam.destripe.prior.convolution import TREND, Convolution, Ends
 from madam.destripe.prior.exponentials import fit_exponentials
+from madam.destripe.prior.layout import PriorLayout
 from madam.destripe.prior.operator import PinnedPrior
 from madam.destripe.prior.pieces import PIECE, Parts, PieceTotals, split_among_data
+from madam.destripe.prior.preconditioner import PriorPreconditioner
 from madam.destripe.prior.taps import NoiseModel, baseline_spectrum, prior_response, taps_of
-from madam.destripe.prior.terms import PriorLayout, PriorTerms
+from madam.destripe.prior.terms import PriorTerms
 from madam.noise.spectra import KneeSpectrum
 from madam.parallel.team import Team
 from madam.parallel.workers import Workers
@@ -33,7 +37,10 @@ def make_pieces(sizes, models=1):
 def prior_terms(spectrum, sizes, normals, free):
     pieces, bounds = make_pieces(sizes)
     stretches = PriorLayout(pieces, [NoiseModel(spectrum, 1.0)], False, free, 1.0, max(sizes), ALONE, bounds)
-    return PriorTerms(normals.reshape(1, -1, 1, 1), stretches, WORKERS[3])
+    rows, totals = normals.reshape(1, -1), stretches.totals(1)
+    terms = PriorTerms(rows, stretches, totals, WORKERS[3])
+    preconditioner = PriorPreconditioner(rows, stretches, totals, ALONE.with_threads(3))
+    return SimpleNamespace(apply=terms.apply, precondition=preconditioner.apply)
 
 
 def matrix_of(apply, size):

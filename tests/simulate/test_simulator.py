@@ -14,6 +14,7 @@ from madam.destripe.prior.taps import baseline_spectrum
 from madam.formats.simulator import simulated_timelines
 from madam.noise.draws import NoiseMaker
 from madam.noise.spectra import KneeSpectrum
+from madam.pointing.grid import Healpix
 from madam.simulate import sky
 from madam.simulate.survey import read_survey
 
@@ -58,7 +59,7 @@ def test_any_stretch_comes_out_the_same(start, first, second, detector):
     edges = start, start + first, start + first + second
 
     def read(a, b):
-        return np.array([*SOURCE.pointing(detector, a, b, 64)[:3], SOURCE.signal(detector, a, b)])
+        return np.array([*SOURCE.pointing(detector, a, b, Healpix(64))[:3], SOURCE.signal(detector, a, b)])
 
     np.testing.assert_array_equal(read(edges[0], edges[2]), np.hstack([read(*edges[:2]), read(*edges[1:])]))
 
@@ -68,7 +69,9 @@ def test_scan_follows_the_paper():
     source, size = simulated_timelines(survey), survey.period_samples
     for period in (0, 3000, 11711):
         directions = [
-            np.array(healpy.pix2vec(8192, source.pointing(d, period * size, (period + 1) * size, 8192).pixels, True))
+            np.array(
+                healpy.pix2vec(8192, source.pointing(d, period * size, (period + 1) * size, Healpix(8192)).pixels, True)
+            )
             for d in (0, 2)
         ]
         spin = np.cross(directions[0][:, :-1000].T, directions[0][:, 1000:].T).mean(axis=0)
@@ -88,7 +91,7 @@ def test_scan_follows_the_paper():
 def test_signal_is_the_sky_through_the_pointing():
     survey = read_survey(TINY | {"hwp_hz": 0.1})
     source = simulated_timelines(survey, components=["cmb", "galaxy"])
-    pixels, q, u, _ = source.pointing(1, 500, 3000, survey.sky_nside)
+    pixels, q, u, _ = source.pointing(1, 500, 3000, Healpix(survey.sky_nside))
     cmb, galaxy = sky.cmb(survey)[pixels], sky.galaxy(survey)[pixels, 0]
     assert_close(source.signal(1, 500, 3000), galaxy + cmb[:, 0] + q * cmb[:, 1] + u * cmb[:, 2], 1e-5)
 

@@ -57,14 +57,14 @@ def test_a_job_that_ends_leaves_the_progress_of_another(survey, job, during):
 def test_the_noise_estimate_stays_until_the_last_job_ends(survey, job, monkeypatch):
     from madam import pipeline
 
-    deliver = pipeline.deliver
+    write = pipeline.write
 
     def other_job_and_signal(*arguments):
-        monkeypatch.setattr(pipeline, "deliver", deliver)
+        monkeypatch.setattr(pipeline, "write", write)
         assert "Skipping the noise estimate" in job(estimate_noise="T", **SECOND)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "deliver", other_job_and_signal)
+    monkeypatch.setattr(pipeline, "write", other_job_and_signal)
     job(code=4, estimate_noise="T", **FIRST)
     assert "Skipping the noise estimate" in job(estimate_noise="T", **FIRST)
     assert "map.checkpoint" not in survey.outputs()

@@ -14,9 +14,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madam.destripe.preconditioners import Preconditioner
 from madam.destripe.prior.convolution import TREND, Convolution, Ends, reflected_reach, with_reach
 from madam.destripe.prior.exponentials import Exponentials, fit_exponentials
 from madam.destripe.prior.free_means import FreeMeans
+from madam.destripe.prior.layout import PriorLayout
 from madam.destripe.prior.pieces import Parts, PieceTotals
 from madam.destripe.prior.recursion import BLOCK, Recursion
 from madam.destripe.prior.taps import MIN_REACH
@@ -57,61 +59,67 @@ def _is_soft(pieces: np.ndarray, parts: Parts, fits: Sequence[Exponentials]) -> 
     return bool(steps[whole["model"][is_cut]].sum() <= SOFT * sizes[is_cut].sum())
 
 
-class Preconditioner:
-    """`responses` holds each noise model's 1/P_a, in units of its `full_normals`. It works within `tiles` if it can.
+def _correcting_filter(
+    prior: PriorLayout, fits: Sequence[Exponentials], count: int, workers: Workers
+) -> tuple[Convolution, np.ndarray] | None:
+    """Collective: c on the pieces that need it, and their trends, which are zero. A row has `count` baselines here."""
+    pieces = prior.pieces
+    sizes = pieces["stop"] - pieces["start"]
+    is_cut = (sizes > BLOCK) | (pieces["start"] < 0) | (pieces["stop"] > count)
+    kinds, kind_of = np.unique(2 * pieces["model"] + is_cut, return_inverse=True)
+    corrections = [_correction(prior.responses[kind // 2], fits[kind // 2], bool(kind % 2)) for kind in kinds.tolist()]
 
-    Every method but `apply_tile` is collective.
-    """
+    corrected = pieces.copy()
+    corrected["model"] = kind_of
+    corrected = corrected[np.array([each is not None for each in corrections], bool)[kind_of]]
+    if not prior.team.max(corrected.size):
+        return None
+
+    corrected, needed = with_reach(corrected, np.minimum(reflected_reach(corrected), 4 * MIN_REACH))
+    taps = [
+        _squared_kernel(np.asarray(corrections[kind]), reach) / prior.models[kinds[kind] // 2].normal
+        for kind, reach in needed
+    ]
+    ends = Ends.MIRRORED if prior.free_ends else Ends.NEGATED  # zeros would not hold a pinned end down
+    return Convolution(corrected, taps, ends, prior.team, prior.bounds, workers), np.zeros(corrected.size, TREND)
+
+
+class PriorPreconditioner(Preconditioner):
+    """`normals` is (rows, baselines). It works within `tiles` if it can on all ranks of `everyone`."""
 
     def __init__(
-        self,
-        normals: np.ndarray,
-        pieces: np.ndarray,
-        responses: Sequence[np.ndarray],
-        full_normals: Sequence[float],
-        free_ends: bool,
-        totals: PieceTotals,
-        team: Team,
-        bounds: np.ndarray,
-        workers: Workers,
-        tiles: Tiles | None = None,
+        self, normals: np.ndarray, prior: PriorLayout, totals: PieceTotals, everyone: Team, tiles: Tiles | None = None
     ) -> None:
-        fits = [fit_exponentials(each) for each in responses]
-        sizes = pieces["stop"] - pieces["start"]
-        is_cut = (sizes > BLOCK) | (pieces["start"] < 0) | (pieces["stop"] > normals.shape[1])
-        kinds, kind_of = np.unique(2 * pieces["model"] + is_cut, return_inverse=True)
-        corrections = [_correction(responses[kind // 2], fits[kind // 2], bool(kind % 2)) for kind in kinds.tolist()]
-        corrected = pieces.copy()
-        corrected["model"] = kind_of
-        corrected = corrected[np.array([each is not None for each in corrections], bool)[kind_of]]
-        self._filter = None
-        if team.max(corrected.size):
-            corrected, needed = with_reach(corrected, np.minimum(reflected_reach(corrected), 4 * MIN_REACH))
-            taps = [
-                _squared_kernel(np.asarray(corrections[kind]), reach) / full_normals[kinds[kind] // 2]
-                for kind, reach in needed
-            ]
-            ends = Ends.MIRRORED if free_ends else Ends.NEGATED  # zeros would not hold a pinned end down
-            self._filter = Convolution(corrected, taps, ends, team, bounds, workers)
-            self._no_trends = np.zeros(corrected.size, TREND)
-
-        parts = Parts.of(pieces, normals.shape[1], tiles)
-        self.tiled = bool(tiles) and not self._filter and not team.max(int(not _is_soft(pieces, parts, fits)))
-        self._parts = parts if self.tiled else Parts.of(pieces, normals.shape[1])
-        ends = Ends.MIRRORED if free_ends else Ends.ZERO
-        self._recursion = Recursion(normals, pieces, self._parts, fits, full_normals, ends, workers)
-        freed, complete = (parts.as_pieces(pieces), lambda own: own) if self.tiled else (pieces, totals)
-        self._means = FreeMeans(normals, freed, self._apply_with_tied_means, not free_ends, complete, workers)
+        """Collective."""
+        pieces = prior.pieces
+        count = normals.shape[1]
+        workers = everyone.workers
+        fits = [fit_exponentials(each) for each in prior.responses]
         self._shape = normals.shape
+        self._filter = _correcting_filter(prior, fits, count, workers)
+
+        parts = Parts.of(pieces, count, tiles)
+        could_tile = bool(tiles) and not self._filter and _is_soft(pieces, parts, fits)
+        self.is_tiled = not everyone.max(int(not could_tile))
+        self._parts = parts if self.is_tiled else Parts.of(pieces, count)
+
+        ends = Ends.MIRRORED if prior.free_ends else Ends.ZERO
+        full_normals = [model.normal for model in prior.models]
+        self._recursion = Recursion(normals, pieces, self._parts, fits, full_normals, ends, workers)
+
+        freed = parts.as_pieces(pieces) if self.is_tiled else pieces
+        complete = (lambda own: own) if self.is_tiled else totals
+        self._means = FreeMeans(normals, freed, self._apply_with_tied_means, not prior.free_ends, complete, workers)
 
     def _apply_with_tied_means(self, r: np.ndarray, z: np.ndarray) -> None:
         self._recursion.apply(r.reshape(-1), z.reshape(-1))
         if self._filter:
-            self._filter.apply(r, self._no_trends, None, z.reshape(-1), z.reshape(-1))
+            convolution, no_trends = self._filter
+            convolution.apply(r, no_trends, None, z.reshape(-1), z.reshape(-1))
 
     def apply(self, values: np.ndarray, out: np.ndarray) -> float:
-        """Set the flat `out` on the pieces, and return this rank's values · out."""
-        r, z = values.reshape(self._shape), out.reshape(self._shape)
+        r = values.reshape(self._shape)
+        z = out.reshape(self._shape)
         self._apply_with_tied_means(r, z)
         return self._means.apply(r, z)
 

@@ -5,5 +5,5 @@ level that all share. Two pieces are *tied* if pixels that both see fix the diff
 the pieces that are tied together within a rank, and a *node* is a heavy chain, on whichever ranks it lies. The
 *probes* are a few pixels, the same on all ranks, that tie nodes to each other.
 
-Read monopole.py, then guess.py.
+Read monopole.py, then guess.py and chains.py.
 """

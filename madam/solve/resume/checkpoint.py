@@ -2,43 +2,46 @@
 
 import itertools
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from madam.config.keys import KEYS, Settings
 from madam.config.load import as_plain
-from madam.destripe import cg
+from madam.destripe.cg.state import State
 from madam.parallel.checksums import scrambled_sums
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.files import Target, new_file
-from madam.solve.equation import Equation, SignalSums
+from madam.solve.equation import Equation, Problem
 from madam.solve.resume.work_folder import VERSION, parse_notes, refusal, work_file
 from madam.timelines.timelines import Timelines
 
 SAME_SUM = 1e-7  # of the terms' own size; other ranks may round weights and sums differently
 
 
-def _fingerprint(equation: Equation, sums: SignalSums, team: Team) -> list[list[float]]:
-    """Checksums of the signal, flags, weights, noise and pointing that no division among ranks changes."""
-    layout, binned = equation.reader.plan.layout, sums.binned
+def _fingerprint(equation: Equation, problem: Problem) -> list[list[float]]:
+    """Collective: checksums of the signal, flags, weights and pointing that no division among ranks changes."""
+    layout = equation.reader.plan.layout
+    binned = problem.binned
     place = {name: index << 40 for index, name in enumerate(sorted(layout.all_names))}
     rows = [place[name] for name in layout.parts[0].names.values()]
     detectors = np.array(rows, np.int64) if len(layout.parts) == 1 else np.arange(layout.rows, dtype=np.int64) << 40
-    first_pixels, checksums = binned.submaps * binned.sums.shape[1], []
+    first_pixels = binned.submaps * binned.sums.shape[1]
+
+    checksums = []
     for values, origins, skipped in (
-        (sums.baselines, detectors, layout.offset),
-        (equation.normals, detectors, layout.offset),
+        (equation.unknowns.baselines(problem.sums), detectors, layout.offset),
+        (equation.scan.normals, detectors, layout.offset),
         (binned.matrices, 0, first_pixels),
         (binned.sums, 0, first_pixels),
     ):
         width = int(np.prod(values.shape[2:]))
-        checksums.append(
-            scrambled_sums(values.reshape(len(values), values.shape[1] * width), origins + skipped * width)
-        )
-    return team.sum(np.array(checksums)).tolist()
+        by_origin = values.reshape(len(values), values.shape[1] * width)
+        checksums.append(scrambled_sums(by_origin, origins + skipped * width))
+    return equation.team.sum(np.array(checksums)).tolist()
 
 
 def _noise(timelines: Timelines, team: Team) -> dict[str, list[float]]:
@@ -62,29 +65,24 @@ class Checkpoint:
     Every method is collective.
     """
 
-    def __init__(
-        self,
-        folder: Path,
-        label: str,
-        timelines: Timelines,
-        equation: Equation,
-        sums: SignalSums,
-        settings: Settings,
-        team: Team,
-        log: Log,
-    ) -> None:
-        """Made before the right-hand side replaces the baseline sums."""
-        self.path = work_file(folder, "state", label, ".fits")
-        self._plan, self._team, self._log = equation.reader.plan, team, log
-        self._may_have_guessed = equation.accelerated  # where the notes do not say
+    def __init__(self, path: Path, problem: Problem, equation: Equation, settings: Settings, log: Log) -> None:
+        """Made before the right-hand side replaces the problem's sums."""
+        self.path = path
+        self.interval = settings.checkpoint_interval
+        self._plan = equation.reader.plan
+        self._team = equation.team
+        self._log = log
+        self._may_have_guessed = equation.is_accelerated  # where the notes do not say
+
         plain = as_plain(settings)
         # Files are judged by what they hold, not by their paths.
         self._settings = {
             name: plain[name] for name, key in KEYS.items() if key.changes_baselines and key.kind != "file"
         }
-        self._fingerprint, self._noise = _fingerprint(equation, sums, team), _noise(timelines, team)
+        self._fingerprint = _fingerprint(equation, problem)
+        self._noise = _noise(problem.timelines, equation.team)
 
-    def save(self, state: cg.State) -> None:
+    def save(self, state: State) -> None:
         plan, team = self._plan, self._team
         images = {"BASELINES": state.solution} | ({} if state.direction is None else {"DIRECTION": state.direction})
         notes = {
@@ -99,23 +97,39 @@ class Checkpoint:
             contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
             file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
             for name, values in images.items():
-                file.write(plan.layout, plan.layout.amplitudes_in(values), team, self.path, name)
+                file.write(plan.layout, plan.unknowns.amplitudes(values), team, self.path, name)
         self._log.has_saved_work = True
         self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
 
-    def load(self) -> cg.State | None:
+    def load(self) -> State | None:
         plan, team = self._plan, self._team
         file = team.on_root(lambda: baseline_file.open_file(self.path) if self.path.exists() else None)
         if file is None:
             return None
         with team.together():
             notes = parse_notes(self.path, file.notes, self._settings)
-            (theirs, _), (ours, squares) = np.transpose(notes["data"]), np.transpose(self._fingerprint)
+            theirs, _ = np.transpose(notes["data"])
+            ours, squares = np.transpose(self._fingerprint)
             if np.any(np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares)) or notes["noise"] != self._noise:
                 raise refusal(self.path, "other data, noise parameters or mask")
             file.require(plan.layout, plan.length, plan.basis)
             direction = file.read_own(plan.layout, "DIRECTION") if "DIRECTION" in file.images else None
-            state = cg.State(file.read_own(plan.layout), direction, notes["residuals"])
+            state = State(file.read_own(plan.layout), direction, notes["residuals"])
             state.guessed = notes.get("guessed", self._may_have_guessed)
         self._log.say(f"  Resuming after step {len(state.history)} from {self.path}")
         return state
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Where a run keeps them, and the settings that they hold for."""
+
+    folder: Path
+    settings: Settings
+
+    def of(self, problem: Problem, equation: Equation, log: Log) -> Checkpoint | None:
+        """Collective. None unless the settings ask for one."""
+        if not self.settings.checkpoint:
+            return None
+        path = work_file(self.folder, "state", problem.label, ".fits")
+        return Checkpoint(path, problem, equation, self.settings, log)

@@ -1,20 +1,17 @@
-"""When CG may stop, and what its own coefficients say of the modes that it has not settled."""
+"""When CG may stop."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
+from madam.destripe.cg.state import State
 
 ROUNDING = 3e-13  # of FᵀC⁻¹y: what subtracting the sky from it leaves behind in double precision
 SINGLE_ROUNDING = 2.0**-23  # of a sample: that of the pointing weights, and of most files
 DOMINANT = 1e3  # offsets dominate a sum of squares if they make it this much larger
 VISIBLE_NOISE = 1e-10  # of yᵀC⁻¹y: a smaller χ² may be rounding error
-FREE = 1e-13  # an eigenvalue that is only rounding error
 WEAK = 1e-3  # an eigenvalue; well cross-linked scans stay above 0.005
 SINGLE_RANGE = 1e15  # of weights and signals; it leaves room for the residual to fall in single precision
 SETTLED_ERROR = 0.03  # of a pixel's white noise: a bound on what a fast path may leave in the map
-LARGEST_DENSE = 300  # steps; beyond this the eigenvalue is worth importing scipy for
 
 
 def fits_single(*sizes: float) -> bool:
@@ -40,7 +37,8 @@ class Scales:
 
     @property
     def fit_single(self) -> bool:
-        weight, signal = self.weight / self.samples, (self.energy / self.weight) ** 0.5
+        weight = self.weight / self.samples
+        signal = (self.energy / self.weight) ** 0.5
         return fits_single(weight, signal, weight * signal)
 
     def noise_level(self, misfit: float) -> float:
@@ -85,12 +83,43 @@ def map_error(rz: float, eigenvalue: float, noise_level: float, pixels: int) -> 
     return math.sqrt(abs(rz) / (noise_level * pixels)) / eigenvalue
 
 
-def smallest_eigenvalue(alphas: Sequence[float], betas: Sequence[float]) -> float:
-    """Of CG's Lanczos matrix. It falls towards the smallest of the preconditioned equation, outside its null space."""
-    alpha, beta = np.array(alphas), np.array(betas[: len(alphas) - 1])
-    diagonal, beside = 1 / alpha + np.append(0, beta / alpha[:-1]), np.sqrt(beta) / alpha[:-1]
-    if alpha.size <= LARGEST_DENSE:
-        return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[0])
-    from scipy.linalg import eigvalsh_tridiagonal
+@dataclass(frozen=True)
+class StoppingRule:
+    """Of one search."""
 
-    return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])
+    limits: Limits
+    bb: float
+    rr_without_offsets: float = math.inf
+
+    def _has_settled(self, state: State) -> bool:
+        """On the plain path, an unsettled mode holds the sky and a stripe that does not depend on the sky.
+
+        From the guess it lacks the sky, and in single precision a weak one holds another stripe for every sky.
+        """
+        if self.limits.rough or not (state.guessed or state.fast_paths):
+            return True
+        eigenvalue = state.eigenvalue()
+        if not state.guessed and eigenvalue >= WEAK:
+            return True
+        error = map_error(state.rz, eigenvalue, state.noise_level, self.limits.scales.pixels)
+        return state.rz != 0 and error < SETTLED_ERROR
+
+    def may_stop(self, state: State, needs_steps: bool = True) -> bool:
+        """It also leaves its verdict in the state. Without `needs_steps`, there is no least number of steps."""
+        limits = self.limits
+        reference = limits.reference(self.bb, state.chi2, self.rr_without_offsets)
+        threshold = max(limits.ratio * reference, limits.floor)
+        state.converged = state.rr < threshold
+        state.limit = threshold / self.bb
+        state.noise_level = limits.scales.noise_level(state.chi2)
+        if state.rr < limits.floor:
+            state.settled = True
+            return True
+
+        steps = len(state.history)
+        is_last = steps >= limits.max_steps
+        has_enough = steps >= limits.min_steps or not needs_steps
+        if not is_last and not (state.converged and has_enough):
+            return False
+        state.settled = self._has_settled(state)
+        return is_last or state.settled

@@ -1,0 +1,8 @@
+"""Preconditioned conjugate gradients (CG) for A x = b, on vectors that are spread over ranks. It knows only operators.
+
+The letters are the textbook's: r = b − A x is the *residual*, z = M r the preconditioned one, and p the *direction*.
+p · A p is the direction's *curvature*. CG's own residual is updated step by step; the *true* one is made anew from x.
+A *search* is one solve. It is a generator that yields whenever it needs A p, so that several can share each product.
+
+Read steps.py, which is the textbook. search.py puts it together with start.py, stopping.py and mixed_precision.py.
+"""

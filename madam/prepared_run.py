@@ -1,0 +1,67 @@
+"""A run that has been checked and knows its noise: what the pipeline's steps share. Every method is collective."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from madam.check.run import check_run, noise_warnings
+from madam.config.keys import Settings
+from madam.estimate import estimation
+from madam.parallel import resources
+from madam.parallel.log import Log
+from madam.parallel.team import Team
+from madam.products.outputs import Outputs
+from madam.products.record import Record
+from madam.products.summary import write_summary
+from madam.solve.resume.job import Job
+from madam.timelines.noise import NoiseDraws
+from madam.timelines.plan import make_plan
+from madam.timelines.timelines import Timelines
+
+
+class Run:
+    def __init__(self, timelines: Timelines, outputs: Outputs, settings: Settings, team: Team, log: Log) -> None:
+        """Checks it, and refuses one that cannot succeed."""
+        self.settings = settings
+        self._share = resources.share_of_node(team)
+        self.team = team.with_threads(resources.thread_count(settings.nthreads, self._share))
+        self.checked = check_run(timelines, outputs, self._share, settings, self.team, log)
+        self.job = Job(timelines, self.checked.plan.layout, outputs, self.team, log)
+        self._noise = Record()
+
+    def find_noise(self, timelines: Timelines, log: Log) -> None:
+        """Estimate it or read an estimate, unless the stated noise is to be used."""
+        if self.settings.uses_stated_noise:
+            return
+        with self.job.tidy_on_failure():
+            self._noise = estimation.find_noise(timelines, self.checked, self.job.outputs, self._share, self.team, log)
+            timelines = self.with_noise(timelines)
+            for warning in noise_warnings(timelines, self.settings, self.team):
+                log.warn(warning)
+
+            old = self.checked.plan
+            reweighted = make_plan(timelines, old.layout.grid.period_edges, old.model, self.team, log)
+            self.checked = replace(self.checked, plan=reweighted)
+
+    def with_noise(self, timelines: Timelines) -> Timelines:
+        """With the estimated noise in place of the stated one, and with draws of it."""
+        layout = self.checked.plan.layout
+        if self._noise.noise:
+            timelines = estimation.with_estimates(timelines, self._noise, layout.origin)
+        if self.settings.draws:
+            timelines = replace(timelines, draws=NoiseDraws(timelines, layout, self.settings.noise_seed).draw)
+        return timelines
+
+    def job_for(self, timelines: Timelines, outputs: Outputs, log: Log) -> Job:
+        """Each of libmadam's cached calls brings outputs of its own."""
+        if outputs is not self.job.asked:
+            self.job = Job(timelines, self.checked.plan.layout, outputs, self.team, log)
+        return self.job
+
+    def finish(self, record: Record, timelines: Timelines, log: Log) -> tuple[Record, Path | None]:
+        """Returns the whole record, and the summary's path."""
+        outputs = self.job.outputs
+        record += self._noise
+        self.team.on_root(lambda: outputs.finish(record))
+        summary = write_summary(record, timelines, self.checked.plan, outputs, outputs.settings, self.team, log)
+        self.job.end()
+        return record, summary

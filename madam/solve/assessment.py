@@ -1,0 +1,73 @@
+"""What is said of a solve: its entry in the summary, and warnings of what it leaves in doubt."""
+
+import functools
+
+import numpy as np
+
+from madam.destripe.binning import map_columns
+from madam.destripe.cg.state import State
+from madam.model import Method
+from madam.parallel.log import Log
+from madam.products.record import Record
+from madam.solve import advice
+from madam.solve.equation import Equation, Problem
+from madam.solve.goodness import Judge
+from madam.solve.weak_modes import count_undestriped, uniform_polarisation, weakest_mode
+
+
+def _traffic(equation: Equation) -> dict[str, int]:
+    """Collective: the most that any rank holds, and sends in one step."""
+    reader, scan = equation.reader, equation.scan
+    column = 8 * reader.table.pixels_per_submap(reader.cross_grid)  # bytes of a submap's column
+    own = {
+        "pointing_bytes": sum(store.bytes for store in scan.stores),
+        "recomputed_samples": sum(store.recomputed_samples for store in scan.stores),
+        "baselines": equation.unknowns.rows * equation.unknowns.count,
+        "local_map_bytes": column * map_columns(reader.nnz) * reader.table.count,
+        "map_bytes_sent_per_step": column * reader.nnz * scan.exchange.travelling,
+        "prior_bytes_sent_per_step": equation.terms.bytes_sent,
+    }
+    most = equation.team.max(np.array(list(own.values()), np.int64))
+    return dict(zip(own, most.tolist(), strict=True))
+
+
+class Assessor:
+    """Of one equation's solves. Every method is collective."""
+
+    def __init__(self, equation: Equation, method: Method) -> None:
+        self._equation = equation
+        self._method = method
+        self._judge = Judge(equation)
+
+    @functools.cached_property
+    def _uniform(self) -> np.ndarray:
+        return uniform_polarisation(self._equation)
+
+    @functools.cached_property
+    def _undestriped(self) -> int:
+        return count_undestriped(self._equation)
+
+    def assess(self, problem: Problem, state: State, log: Log) -> Record:
+        equation = self._equation
+        pixels = equation.scan.pixels
+        weakest = weakest_mode(state, self._uniform, pixels.usable("pixels"))
+        pinning = equation.team.sum(equation.terms.pinning_weight) / equation.scan.weight
+
+        if state.converged:
+            log.say(f"  Converged in {len(state.history)} steps")
+        for warning in advice.after_solving(equation.model, self._method, state, weakest, self._undestriped, pinning):
+            log.warn(f"{problem.label.capitalize()}: {warning}" if problem.label else warning)
+
+        entry = {
+            "of": problem.label,
+            "converged": bool(state.converged),
+            "steps": len(state.history),
+            **({} if self._method.is_rough else {"fit": self._judge.fit(problem, state, log)}),
+            "limit": state.limit,
+            "smallest_eigenvalue": weakest and weakest.eigenvalue,
+            "undestriped_baselines": self._undestriped,
+            "lost_sky": equation.outlook.smooth_sky.lost,
+            "fast_paths": sorted(state.fast_paths | ({"first guess"} if state.guessed else set())),
+            "residuals": state.history,
+        }
+        return Record(solves=[entry | pixels.counts], traffic=[_traffic(equation)])
