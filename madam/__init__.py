@@ -1,7 +1,7 @@
 """The Madam destriping map-maker.
 
-The names in `__all__`, the `madam` command and `libmadam_wrapper` are the public interface.
-Submodules are internal. docs/python.md is the manual.
+The names in `__all__`, `madam.analysis`, the `madam` command and `libmadam_wrapper` are the public interface.
+Other submodules are internal. docs/python.md has examples, and docs/api.md the signatures.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""The paper's analysis of residual error (sections 6 to 8). This module is public; see docs/python.md."""
+"""The paper's analysis of residual error (sections 6 to 8). This module is public; see docs/api.md."""
 
 import os
 from collections.abc import Sequence
@@ -14,18 +14,30 @@ __all__ = ["Residuals", "angular_spectra", "approximate_residual_spectrum", "spl
 
 @dataclass(frozen=True)
 class Residuals:
-    """The three parts of (destriped map − binned noiseless map): NESTED (components, pixels), NaN where unsolved.
+    """The error of a destriped map, in the paper's three parts.
 
-    The data do not fix the mean of I, so it is removed from the first and last.
+    The error is the destriped map less the binned map of the sky alone. Each part is a NESTED array of shape
+    (components, pixels), with NaN where a pixel is unsolved. The data do not fix the mean of I, so it is removed from
+    the first part and the last.
+
+    Attributes:
+        signal_error: What destriping does to the sky alone, because the sky varies within pixels.
+        white: The binned white noise.
+        correlated: The correlated residual noise (CRN): the destriped noise less the binned white noise.
+        steps: How many steps the solver took on the noise.
     """
 
     signal_error: np.ndarray
-    white: np.ndarray  # binned white noise
-    correlated: np.ndarray  # CRN: the destriped noise less the binned white noise
-    steps: int  # of CG, on the noise
+    white: np.ndarray
+    correlated: np.ndarray
+    steps: int
 
     def variances(self) -> dict[str, np.ndarray]:
-        """Per component, over the solved pixels. The total is the first three plus twice the covariance."""
+        """Each component's variance over the solved pixels, under the names of the three parts.
+
+        The entry "covariance" is that of the white and the correlated part. The total variance is the sum of the
+        three, plus twice that.
+        """
         parts = {name: np.nanmean(getattr(self, name) ** 2, axis=1) for name in ("signal_error", "white", "correlated")}
         return parts | {"covariance": np.nanmean(self.white * self.correlated, axis=1)}
 
@@ -48,9 +60,16 @@ def split_residual(
     correlated: Sequence[str] = ("oof",),
     **settings: Any,
 ) -> Residuals:
-    """Map these groups of TOD components apart; the other arguments are `madam.run`'s.
+    """Map the sky and the noise of a simulation apart, to find the three parts of the map's error.
 
-    Without `signal`, the signal error is zero and one solve is saved. No files are written.
+    No maps are written.
+
+    Args:
+        parameters: A parameter file, as for `madam.run`.
+        signal: The components of the data that are sky. With none, the signal error is zero and one solve is saved.
+        white: The components that are white noise.
+        correlated: The components that are correlated noise.
+        settings: Any keys of a parameter file, and `comm`, as for `madam.run`.
     """
     from madam.products.outputs import KINDS
 
@@ -71,9 +90,12 @@ def split_residual(
 
 
 def angular_spectra(sky: np.ndarray) -> np.ndarray:
-    """C_ℓ up to 2 nside of a NESTED map: rows TT, or TT, EE and BB.
+    """The angular power spectra of a map, from ℓ = 0 to 2 nside. The rows are TT, or TT, EE and BB.
 
-    Unsolved pixels count as zero, and power is divided by the sky fraction.
+    Unsolved pixels count as zero, and the power is divided by the sky fraction.
+
+    Args:
+        sky: A NESTED map of I, or of I, Q and U.
     """
     import healpy
 
@@ -85,7 +107,13 @@ def angular_spectra(sky: np.ndarray) -> np.ndarray:
 
 
 def time_spectrum(tod: np.ndarray, fsample: float, bins: int = 60) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and two-sided PSD of (..., samples), averaged over the rows and in logarithmic bins."""
+    """The frequencies, and the two-sided power spectral density, of timelines.
+
+    Args:
+        tod: Timelines of shape (..., samples). Their spectra are averaged.
+        fsample: The sampling rate, in Hz.
+        bins: The most bins to average the spectrum in. They are spaced logarithmically.
+    """
     from scipy.signal import periodogram
 
     frequencies, power = periodogram(np.atleast_2d(tod), fsample, "hann")
@@ -96,5 +124,12 @@ def time_spectrum(tod: np.ndarray, fsample: float, bins: int = 60) -> tuple[np.n
 
 
 def approximate_residual_spectrum(white: float, correlated: np.ndarray) -> np.ndarray:
-    """P_wn² / (P_wn + P_oof): what destriping leaves at very short baselines and very many hits (section 7.2)."""
+    """The spectrum that destriping leaves with very short baselines and very many hits: white² / (white + correlated).
+
+    This is the approximation in section 7.2 of the paper.
+
+    Args:
+        white: The power spectral density of the white noise.
+        correlated: That of the correlated noise, at each frequency.
+    """
     return white**2 / (white + correlated)

@@ -30,22 +30,45 @@ _MAPS = ("destriped", "binned", "hits", "covariance")
 
 @dataclass(frozen=True)
 class Result:
-    """Maps are NESTED, whole, and on every rank; they are None unless kept. Unsolved pixels hold −1.6375e30."""
+    """What a run made. Every rank gets all of it.
 
-    destriped: np.ndarray | None  # (components, pixels)
+    Maps are HEALPix arrays in NESTED order, and are None unless they were kept. Their components are I, Q and U,
+    or I alone.
+
+    Attributes:
+        destriped: The destriped map, as float64 of shape (components, pixels). Unsolved pixels hold −1.6375e30.
+        binned: The map without destriping, in the same form.
+        hits: The number of samples in each pixel.
+        covariance: Each pixel's white-noise covariance, of shape (upper triangle, pixels).
+        baselines: The amplitudes of the baselines, by detector. It is empty unless they were kept.
+        converged: Whether the solver reached `cglimit`. Check it: no convergence is a warning, not an exception.
+        residuals: The ratio r·r / r₀·r₀ after each step of the last solve.
+        files: The paths that were written.
+        summary: The path of the YAML summary, if one was written.
+        noise: With `estimate_noise` or `file_noise_apply`, each detector's noise by its name. An item has `sigma`,
+            `fknee`, `slope`, `fmin`, `good_fit` and `by_periods`. The last holds such an item for each group of
+            `noise_periods`, with the sample at which the group begins as `start`.
+        realisations: The destriped maps of the realisations, by number. It is empty unless they were kept, and lacks
+            those that a resumed run skips.
+        chi2_per_dof: χ² per degree of freedom. It is near 1 if the model fits, and None if it cannot be measured.
+        chi2_is_scaled: Whether χ² is in units of the detectors' `sigma`. Otherwise the weights were only relative.
+        good_fit: False if the run warned that the model does not fit, and None if χ² cannot tell.
+    """
+
+    destriped: np.ndarray | None
     binned: np.ndarray | None
-    hits: np.ndarray | None  # (pixels,)
-    covariance: np.ndarray | None  # (upper triangle, pixels): the white noise
-    baselines: dict[str, np.ndarray]  # by detector; empty unless kept
+    hits: np.ndarray | None
+    covariance: np.ndarray | None
+    baselines: dict[str, np.ndarray]
     converged: bool
-    residuals: list[float]  # r·r / r₀·r₀ after each step of the last solve
+    residuals: list[float]
     files: list[Path]
     summary: Path | None
-    noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # with estimate_noise or file_noise_apply
-    realisations: dict[int, np.ndarray] = field(default_factory=dict)  # destriped maps by number; empty unless kept
-    chi2_per_dof: float | None = None  # near 1 if the model fits; None where it cannot be measured
-    chi2_is_scaled: bool = False  # by the detectors' sigma; otherwise the weights were only relative
-    good_fit: bool | None = None  # False if the run warned that the model does not fit; None if it cannot tell
+    noise: dict[str, NoiseEstimate] = field(default_factory=dict)
+    realisations: dict[int, np.ndarray] = field(default_factory=dict)
+    chi2_per_dof: float | None = None
+    chi2_is_scaled: bool = False
+    good_fit: bool | None = None
 
 
 def _result(record: Record, summary: Path | None) -> Result:
@@ -63,10 +86,16 @@ def _result(record: Record, summary: Path | None) -> Result:
 def run(
     parameters: str | os.PathLike | None = None, *, keep: Sequence[str] = (), comm: Any = None, **settings: Any
 ) -> Result:
-    """Do what `madam parameters` does, on all ranks of `comm` (by default COMM_WORLD).
+    """Make the maps that a parameter file asks for, as the `madam` command does.
 
-    Keywords override the file's keys, or stand in for the file. `keep` may name "maps", "baselines"
-    and "realisations", which are then returned as well. Bad input raises `InputError`.
+    Checkpoints are off unless you pass `checkpoint=True`. Bad input raises `InputError` on every rank.
+
+    Args:
+        parameters: A parameter file, its YAML form, or an earlier run's summary. Without it, the keywords are
+            all the settings.
+        keep: What to return beside the files: any of "maps", "baselines" and "realisations".
+        comm: The MPI communicator whose ranks share the work, by default `COMM_WORLD`. All of them must make the call.
+        settings: Any keys of a parameter file. They override those in the file.
     """
     keep = [keep] if isinstance(keep, str) else keep
     if not set(keep) <= {"maps", "baselines", "realisations"}:
@@ -105,15 +134,37 @@ def make_maps(
     comm: Any = None,
     **settings: Any,
 ) -> Result:
-    """Destripe `signal`, of shape (detectors, samples), and return its maps and baselines.
+    """Destripe timelines that are in memory, and return their maps and baselines.
 
-    Give `theta` and `phi` in radians, or NESTED `pixels` at nside_map; without `psi` the map is I alone.
-    These broadcast to the signal's shape, and the noise parameters to one value per detector.
-    Without `sigma` it is 1, and χ² is unscaled.
-    NaN, pixel −1, or a bit of `flags` in `flag_mask` flags a sample. `common_flags`, `hwp_angle` and `times`
-    hold one value per sample, and `periods` each period's first sample. `frame` names the pointing's coordinates:
-    "ecliptic", "galactic" or "equatorial". Other keywords are parameter keys.
-    With `comm`, each rank passes its own samples, in time order by rank.
+    The pointing broadcasts to the signal's shape. A list of rows will do for an array, and astropy units are converted.
+    `sigma`, `fknee`, `slope`, `fmin` and `efficiency` each take one value for all detectors, or one for each.
+
+    Args:
+        signal: The samples, of shape (detectors, samples). NaN, −1.6375e30 or a numpy mask flags a sample.
+        fsample: The sampling rate, in Hz.
+        theta: Each sample's colatitude, in radians.
+        phi: Each sample's longitude, in radians.
+        pixels: NESTED pixels at `nside_map`, instead of `theta` and `phi`. A pixel of −1 flags the sample.
+        psi: Each sample's polarisation angle, in radians. Without it the map is of I alone.
+        sigma: The white noise of one sample, in the signal's unit. Without it sigma is 1, and χ² is unscaled.
+        fknee: The knee frequency of the correlated noise, in Hz. The prior, `kfilter=True`, needs it.
+        slope: The slope of its spectrum, which is negative. The prior needs this too.
+        fmin: The frequency below which that spectrum is flat, in Hz.
+        periods: The first sample of each pointing period.
+        names: The detectors' names.
+        efficiency: The polarisation efficiency, from 0 to 1.
+        flags: Each detector's flags, as integers or booleans.
+        flag_mask: The bits of `flags` that mean a bad sample.
+        common_flags: Flags that hold for all detectors, one for each sample.
+        common_flag_mask: The bits of `common_flags` that mean a bad sample.
+        hwp_angle: A half-wave plate's angle at each sample, in radians. Twice this angle is added to `psi`.
+        times: Each sample's time, in seconds. Periods and the prior end at the gaps that are found in it.
+        convention: "COSMO" or "IAU": the sense in which `psi` and the plate turn. Maps are COSMO either way.
+        frame: The pointing's coordinates: "ecliptic", "galactic" or "equatorial". The headers, the mask and
+            `to_galactic` use it.
+        comm: An MPI communicator. Each of its ranks passes its own samples, in time order by rank, and may have none.
+            By default this process works alone.
+        settings: Any keys of a parameter file, such as `nside_map=64`. A bare `base_first` counts samples.
     """
     launch.start()
     from mpi4py import MPI
@@ -142,7 +193,13 @@ def make_maps(
 
 
 def read_baselines(path: str | os.PathLike) -> dict[str, np.ndarray]:
-    """The amplitudes in a `file_base`, by detector: (baselines,), or (baselines, basis_order + 1)."""
+    """Read the amplitudes of the baselines that a run stored, by detector.
+
+    Each array has the shape (baselines,), or (baselines, basis_order + 1) if `basis_order` is above 0.
+
+    Args:
+        path: The file that `file_base` or `write_base` wrote.
+    """
     file, found = baseline_file.open_file(Path(path)), dict[str, list[np.ndarray]]()
     for group, name in file.first_rows:
         found.setdefault(name, []).append(file.read(group, name, 0, file.count(group)))

@@ -35,7 +35,8 @@ def _positive(text: str) -> int:
     return int(text)
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
+    """docs/commands.md is generated from it."""
     parser = _Parser(
         prog="madam",
         description="Destripe CMB timelines into HEALPix maps.",
@@ -44,23 +45,55 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"madam {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser("run", help="make the maps that a parameter file asks for")
-    check = commands.add_parser("check", help="report every problem with the input, its size, and the memory needed")
-    noise = commands.add_parser("noise", help="estimate each detector's noise from the data, and map nothing")
+    run = commands.add_parser(
+        "run",
+        help="make the maps that a parameter file asks for",
+        description="Make the maps that a parameter file asks for, and write a summary of the run beside them. "
+        "If an earlier run left a checkpoint, go on from it.",
+    )
+    check = commands.add_parser(
+        "check",
+        help="report every problem with the input, its size, and the memory needed",
+        description="Check the settings and the input files, and name every problem at once. "
+        "Then say what the data hold, and how much memory each rank will need. No map is made.",
+    )
+    noise = commands.add_parser(
+        "noise",
+        help="estimate each detector's noise from the data, and map nothing",
+        description="Estimate each detector's sigma, fknee and slope from the data, and write them to a noise file. "
+        "No map is written. A later run can take its noise from that file, with file_noise_apply.",
+    )
     for command in (run, check, noise):
         command.add_argument(
             "parameters", type=Path, help="a parameter file, its YAML form, or an earlier run's summary"
         )
-    check.add_argument("-n", "--ranks", type=_positive, help="estimate the memory for this many ranks")
-    report = commands.add_parser("report", help="turn a run's summary into one HTML page")
-    report.add_argument("summary", type=Path)
+    check.add_argument(
+        "-n", "--ranks", type=_positive, help="estimate the memory for this many ranks (default: those of this check)"
+    )
+    report = commands.add_parser(
+        "report",
+        help="turn a run's summary into one HTML page",
+        description="Make one HTML page that shows a run's maps, convergence, baselines and spectra. "
+        "It needs matplotlib, and no mpirun.",
+    )
+    report.add_argument("summary", type=Path, help="the file ending in _summary.yaml that a run wrote beside its maps")
     report.add_argument("-o", "--output", type=Path, help="the page to write (default: beside the summary)")
-    simulate = commands.add_parser("simulate", help="write a Planck-like data set with parameter files ready to run")
-    simulate.add_argument("folder", type=Path)
+    simulate = commands.add_parser(
+        "simulate",
+        help="write a Planck-like data set with parameter files ready to run",
+        description="Simulate a Planck-like survey, and write it with parameter files that are ready to run. "
+        "Here --set takes the simulator's keys.",
+    )
+    simulate.add_argument("folder", type=Path, help="a new or empty folder, or one that this command filled before")
     simulate.add_argument(
         "--paper", action="store_true", help="start from the paper's 488 days, not from the small survey"
     )
-    commands.add_parser("compile", help="compile all kernels for this processor now, for a shared install or an image")
+    commands.add_parser(
+        "compile",
+        help="compile all kernels for this processor now, for a shared install or an image",
+        description="Compile all numerical kernels for this processor now, and not at their first use. "
+        "Run it once for a shared install or a container image, which later runs then only read.",
+    )
     kind = simulate.add_mutually_exclusive_group()
     kind.add_argument("--satellite", action="store_true", help="write attitude quaternions instead of detector angles")
     kind.add_argument("--no-files", action="store_true", help="write only settings that simulate on the fly")
@@ -71,7 +104,11 @@ def _parser() -> argparse.ArgumentParser:
         (simulate, "scale=8"),
     ):
         command.add_argument(
-            "--set", action="append", default=[], metavar="KEY=VALUE", help=f"override a setting, as in --set {example}"
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help=f"override a setting, as in --set {example}; it may be given many times",
         )
     return parser
 
@@ -82,7 +119,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         if meant and not os.path.exists(arguments[0]):
             raise InputError(f"There is no command or file {arguments[0]!r}. Did you mean {meant[0]!r}?")
         arguments = ["run", *arguments]
-    options = _parser().parse_args(arguments or ["--help"])
+    options = make_parser().parse_args(arguments or ["--help"])
     if options.command == "report":
         launch.load_mpi()
         from madam.report.page import write_report

@@ -1,5 +1,7 @@
 """The manual stays true to the code."""
 
+import dataclasses
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -7,8 +9,10 @@ from pathlib import Path
 import dense
 import healpy
 import numpy as np
+import pytest
 
 import madam
+from madam import analysis
 from madam.formats import opening
 
 ROOT = Path(__file__).parents[1]
@@ -17,6 +21,21 @@ ROOT = Path(__file__).parents[1]
 def test_parameter_page_is_current():
     script = runpy.run_path(str(ROOT / "scripts/write_parameter_docs.py"))
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run scripts/write_parameter_docs.py"
+
+
+@pytest.mark.parametrize("name", ["api.md", "commands.md"])
+def test_interface_page_is_current(name: str) -> None:
+    pages = runpy.run_path(str(ROOT / "scripts/write_interface_docs.py"))["PAGES"]
+    path = ROOT / "docs" / name
+    assert path.read_text(encoding="utf-8") == pages[path](), "run scripts/write_interface_docs.py"
+
+
+def test_docstrings_describe_every_public_argument_and_field() -> None:
+    public = [getattr(module, name) for module in (madam, analysis) for name in module.__all__]
+    for each in public:
+        if inspect.isfunction(each) or dataclasses.is_dataclass(each):
+            described = re.findall(r"^    (\w+): ", inspect.getdoc(each), re.MULTILINE)
+            assert described == list(inspect.signature(each).parameters), each.__name__
 
 
 def test_links_lead_somewhere():
