@@ -10,6 +10,7 @@ import dense
 import healpy
 import numpy as np
 import pytest
+import yaml
 
 import madam
 from madam import analysis
@@ -39,9 +40,19 @@ def test_docstrings_describe_every_public_argument_and_field() -> None:
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_readme_lists_every_page() -> None:
+    listed = re.findall(r"\]\(docs/(\w+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert set(listed) == {each.name for each in (ROOT / "docs").glob("*.md")}
+
+
+def test_the_citation_is_of_this_release() -> None:
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == madam.__version__
 
 
 def test_python_examples_run(survey, monkeypatch):
