@@ -58,6 +58,6 @@ def search(
     else:
         space.adopt(residual.values)
         yield from _in_double(system, state, space, rule)
-        if start.is_given:  # from zero, CG stays clear of the null space
+        if start.is_given or not state.converged:  # from zero, only rounding leads into the null space
             system.null_space.remove(state.solution)
     state.direction = None
