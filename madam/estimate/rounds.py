@@ -73,7 +73,7 @@ def _judge_detectors(
     gains = blind.measure_gains(first, suspects, team, log) if suspects else {}
     seeing = {name for name, gain in gains.items() if blind.sees(gain)}
     found = sorted(
-        {*(name for name, gain in gains.items() if blind.is_blind(gain)), *blind.too_quiet(sigmas, NO_NOISE)} - seeing
+        {name for name, gain in gains.items() if blind.is_blind(gain)} | set(blind.too_quiet(sigmas, NO_NOISE))
     )
 
     if 2 * len(found) > sum(each < math.inf for each in sigmas.values()):

@@ -57,6 +57,13 @@ def test_the_same_on_a_raster_of_short_lines(fknee, slope):
 
 
 @pytest.mark.slow
+def test_fast_noise_under_a_bright_sky_calls_for_short_baselines():
+    """The raw timelines then hold too much sky, and what long baselines leave holds too much of their map's error."""
+    signal = noise(2.5, -2.5) + pixel_sky(300)[1]
+    assert_found(madam.make_maps(signal, flags=flags(), **COMMON).noise, 2.5, -2.5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("height, fknee, slope", [(2, 0.1, -1.5), (300, 0.1, -1.5), (30, 0.5, -3.0)])
 def test_the_continuum_under_lines(capsys, height, fknee, slope):
     phases = 2 * np.pi * np.arange(SAMPLES) / FSAMPLE
@@ -107,11 +114,12 @@ def test_a_detector_that_does_not_see_the_sky_is_left_out(capsys, dead):
     assert result.hits.sum() == 3 * SAMPLES
 
 
-def test_a_quiet_detector_that_sees_the_sky_is_kept(capsys):
-    signal = noise() * np.array([[1], [0.1], [1], [1]]) + pixel_sky(0.5)[1]
+@pytest.mark.parametrize("sigma", [0.1, 1e-6])
+def test_a_quiet_detector_that_sees_the_sky_is_kept(capsys, sigma):
+    signal = noise() * np.array([[1], [sigma], [1], [1]]) + pixel_sky(0.5)[1]
     result = madam.make_maps(signal, **COMMON, kfilter=True, temperature_only=True)
-    assert result.hits.sum() == 4 * SAMPLES and "det1" not in capsys.readouterr().err
-    assert result.noise["det1"].sigma == pytest.approx(0.1, rel=0.1)
+    assert result.hits.sum() == 4 * SAMPLES and "left out" not in capsys.readouterr().err
+    assert result.noise["det1"].sigma == pytest.approx(sigma, abs=0.01)
 
 
 def test_a_quiet_detector_is_named_where_no_sky_can_judge_it(capsys):

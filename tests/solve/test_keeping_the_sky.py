@@ -63,10 +63,23 @@ def test_a_solve_that_stops_early_keeps_the_sky(tmp_path, stopping):
 def test_a_small_second_field_keeps_its_level(tmp_path, span):
     """No track of the scan falls in it, so only CG and the ties can tell that its level is weak, or free."""
     pixels, psi = field(1.5, turning=0.3)
-    pixels[-40:] = 5 + np.arange(40) % 2
+    pixels[-40:] = 1020 + np.arange(40) % 2
     keys = STEEP | {"fknee": 0.2, "slope": -1.5, "periods": [0, pixels.size - 40], "prior_span": span}
     error, solve = sky_error(tmp_path, pixels, psi, **keys)
     assert error < 1e-4 and "first guess" in solve["fast_paths"]
+
+
+def test_the_guess_leaves_a_separate_fields_level_to_the_map(tmp_path):
+    """The data cannot tell it from that period's offset, and CG would never take it out of the guess."""
+    pixels, psi = field(1.5, turning=0.3)
+    pixels[-40:] = 1020 + np.arange(40) % 2
+    signal = red_noise(psi.shape, 25, 0.2, -1.5) + 8.0 * (pixels // 2 == 510)
+    keys = {"pixels": pixels, "psi": psi, "fsample": 25, "nside_map": NSIDE, "periods": [0, pixels.size - 40]}
+    keys |= STEEP | {"fknee": 0.2, "slope": -1.5, "prior_span": "period"}
+    fast, solve = solved(tmp_path, signal, **keys)
+    plain, _ = solved(tmp_path, signal, **keys, accelerate="never")
+    assert "first guess" in solve["fast_paths"]
+    np.testing.assert_allclose(fast.destriped[0, 1020:1022], plain.destriped[0, 1020:1022], atol=0.01)
 
 
 def test_the_guess_is_dropped_under_a_bright_sky(tmp_path):
