@@ -1,4 +1,8 @@
-"""The paper's procedure: check, find the noise, read, solve, bin, write. Every method is collective."""
+"""The paper's procedure: check, find the noise, read, solve, bin, write. Every method is collective.
+
+Making a `Pipeline` takes the first two steps, and `_map_batch` the other four. A *variant* is one signal to map: all
+the data, a part of each period, or a realisation. A *batch* is the variants that may be solved at once; as a rule, one.
+"""
 
 from pathlib import Path
 
@@ -18,27 +22,29 @@ class Pipeline:
     """Checked once, and run for one signal or, by libmadam's cached call, for many."""
 
     def __init__(self, timelines: Timelines, outputs: Outputs, settings: Settings, team: Team, log: Log) -> None:
-        self._run = Run(timelines, outputs, settings, team, log)
+        self._run = Run(timelines, outputs, settings, team, log)  # this checks it
         self._run.find_noise(timelines, log)
         self._destriper = destriper_for(self._run)
 
     def _map_batch(self, queue: Queue, timelines: Timelines, log: Log) -> None:
-        outputs, team = self._run.job.outputs, self._run.team
+        """Only the variants that share the first one's equation get a fit. The rest stay in the queue."""
+        outputs = self._run.job.outputs
+        team = self._run.team
         batch = queue.next_batch()
 
         self._destriper.read(batch, timelines, log)
         fits = self._destriper.solve(log)
 
         for variant in batch[: len(fits)]:
-            earlier = queue.with_same_pointing(variant, fits[0].reuses_equation)
-            maps = Binning(fits.pop(0), variant, earlier, outputs, team, log)
-            record = write(maps, outputs, team, log)
+            earlier = queue.record_of_same_pointing(variant, fits[0].reuses_equation)
+            maps = Binning(fits.pop(0), variant, earlier, outputs, team, log)  # popped, to free each in turn
+            record = write(maps, outputs, team, log)  # each map is binned as this asks for it
             queue.mark(variant, record)
 
     def _covariance(self, timelines: Timelines, log: Log) -> Record:
         from madam.covariance.writing import write_covariance  # scipy's linear algebra is slow to import
 
-        if not self._run.settings.mcmode:
+        if not self._run.settings.mcmode:  # no later call needs the equation, and the matrices need its memory
             self._destriper.release()
         return write_covariance(timelines, self._run.checked.plan, self._run.job.outputs, self._run.team, log)
 

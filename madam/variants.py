@@ -51,13 +51,13 @@ class Queue:
         """As many as may be solved at once. Those that are not marked come again."""
         return list(itertools.islice(self._waiting(), self._run.checked.batch_size))
 
-    def with_same_pointing(self, variant: Variant, reuses_equation: bool) -> Record | None:
+    def record_of_same_pointing(self, variant: Variant, reuses_equation: bool) -> Record | None:
         """The record of an earlier signal that has made this one's hits and matrices, if there is one."""
         follows_another = self._position > 0 and variant.realisation is not None
         return self.record if reuses_equation or follows_another else None
 
     def mark(self, variant: Variant, record: Record) -> None:
-        """The next one is finished."""
+        """The first that was waiting is finished. A run with more to do saves that, so that a rerun skips it."""
         if len(self._variants) > 1 or self._run.settings.file_covmat:
             self._run.job.marks.mark(variant.label, record, self._log)
         self._finished[variant] = record

@@ -19,7 +19,7 @@ from madam.model import Method
 from madam.products import baseline_file
 from madam.solve.equation import Equation, Problem
 from madam.solve.levels.chains import FixedLevels
-from madam.solve.levels.guess import SETTLED, guess_without_sky
+from madam.solve.levels.guess import LOOSEST_CGLIMIT, guess_without_sky
 from madam.solve.levels.monopole import Monopole
 
 
@@ -45,7 +45,7 @@ class Starter:
         self._method = method
         self._vectors = Vectors(equation.team)
         self._monopole = Monopole(equation)
-        self._may_guess = method.is_rough or method.cglimit <= SETTLED
+        self._may_guess = method.is_rough or method.cglimit <= LOOSEST_CGLIMIT
 
     @functools.cached_property
     def _fixed_levels(self) -> FixedLevels | None:

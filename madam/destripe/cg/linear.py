@@ -40,7 +40,7 @@ class NullSpace:
 class LinearSystem:
     """Its solution minimises χ² = `chi2_at_zero` − 2 b · x + x · A x. Every method is collective.
 
-    `has_offsets` says that x may hold offsets far above the noise, whose rounding error then shows in A x.
+    `has_offsets` says that x was given, and so may hold offsets far above the noise, whose rounding shows in A x.
     """
 
     def __init__(

@@ -64,6 +64,7 @@ class SingleSteps:
             state.history[-1] = state.rr / system.bb
 
     def _is_lost(self, own_rr: float) -> bool:
+        """Has single precision stopped lowering the true residual? `own_rr` is what CG took it to be."""
         true_rr = self._state.rr
         is_far_off = true_rr > max(LOST * own_rr, self._true_rr / LOST)
         return is_far_off or true_rr > self._true_rr or not self._steps.had_curvature
@@ -76,7 +77,7 @@ class SingleSteps:
             self._state.direction = None
             self._steps.begin()
         else:
-            self._steps.turn(alpha=0.0)
+            self._steps.turn(alpha=0.0)  # x has had its step already
 
     def until_done(self, binned: np.ndarray | None) -> Generator[Workspace, float, bool]:
         """Returns False if single precision is not enough; the true residual is then in the workspace's `exact`.

@@ -21,6 +21,7 @@ def _in_double(system: LinearSystem, state: State, space: Workspace, rule: Stopp
 def _in_single(
     system: LinearSystem, state: State, space: Workspace, rule: StoppingRule, binned: np.ndarray | None
 ) -> Search:
+    """It goes on in double precision if it has to."""
     is_done = yield from SingleSteps(system, state, space, rule).until_done(binned)
     if is_done:
         return
@@ -49,7 +50,7 @@ def search(
 
     residual = take_start(system, state, space, start)
     rule = StoppingRule(limits, system.bb, residual.rr_without_offsets)
-    if rule.may_stop(state, needs_steps=not start.is_given):
+    if rule.may_stop(state, needs_steps=not start.is_given):  # the start is good enough
         if start.is_given or space.in_single:
             system.null_space.remove(state.solution)
     elif space.in_single:

@@ -10,7 +10,7 @@ from madam.destripe.cg.state import State
 from madam.destripe.cg.stopping import DOMINANT
 from madam.destripe.vectors import Workspace
 
-GOOD_GUESS = 0.8  # the least factor by which a line search would scale it
+GOOD_GUESS = 0.8  # a guess is kept if χ² is lowest beyond this fraction of it
 
 
 class Start(NamedTuple):
@@ -30,6 +30,7 @@ def _from_zero(system: LinearSystem, state: State) -> np.ndarray:
 
 
 def _from_given(system: LinearSystem, state: State, space: Workspace, is_offsets: bool) -> FirstResidual:
+    """Mere offsets are dropped unless they lower χ² by the factor DOMINANT."""
     residual = system.true_residual(state, space.exact)
     if not is_offsets:
         return FirstResidual(residual, math.inf)
@@ -49,7 +50,7 @@ def _with_guess(system: LinearSystem, state: State, space: Workspace, residual: 
     chi2_before = state.chi2
     state.solution += guess
     residual = system.true_residual(state, space.exact)
-    curvature = 2 * slope - (chi2_before - state.chi2)
+    curvature = 2 * slope - (chi2_before - state.chi2)  # g · A g, from the fall at t = 1
     if slope > GOOD_GUESS * curvature:
         state.guessed = True
         return residual

@@ -29,11 +29,11 @@ class State:
     solution: np.ndarray
     direction: np.ndarray | None = None  # None before the first step and after the last
     history: list[float] = field(default_factory=list)  # r · r / b · b after each step
-    guessed: bool = False  # it started from a sky of zero, which CG must not leave in any mode
+    guessed: bool = False  # the start held the guess, which lacks the sky until every mode has settled
 
     # Kept up by the steps.
-    rr: float = 0.0
-    rz: float = 0.0  # before the last step
+    rr: float = 0.0  # r · r
+    rz: float = 0.0  # r · z of the residual that the direction was made from
     chi2: float = 0.0  # which CG minimises, with the prior's term
     alphas: list[float] = field(default_factory=list)  # since CG last began anew
     betas: list[float] = field(default_factory=list)

@@ -9,7 +9,8 @@
         β = r·z / (the last r·z)
         p = z + β p
 
-x and p are both updated in the last line's pass, so that p is read once.
+x and p are both updated in the last line's pass, so that p is read once. α is taken as r·p / p·Ap, which is the same
+unless p comes from a checkpoint. There it is still the best step along p.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -29,8 +30,8 @@ class Steps:
         self._system = system
         self._state = state
         self._space = space
-        self._rp = 0.0  # equal to r · z, but for a direction that was given
-        self.had_curvature = True  # without it, only rounding error in the null space is left
+        self._rp = 0.0  # r · p, which equals r · z unless the direction was given
+        self.had_curvature = True  # p · A p > 0; otherwise p is only rounding error in the null space
 
     def begin(self) -> None:
         """z = M r and p = z; or the state's own direction, which another preconditioner may have made."""
@@ -63,7 +64,7 @@ class Steps:
         state = self._state
         state.chi2 -= alpha * self._rp
         state.history.append(state.rr / self._system.bb)
-        state.alphas.append(state.rz / curvature)
+        state.alphas.append(state.rz / curvature)  # the textbook's α, which the Lanczos matrix needs
         state.fast_paths |= self._space.fast_paths
 
     def until(self, is_done: Callable[[], bool]) -> Search:
@@ -79,13 +80,14 @@ class Steps:
             state.rr = self._system.operator.descend(space, alpha)
             self._record(alpha, curvature)
 
-            if is_done():
+            if is_done():  # x = x + α p is still due, and no new direction is
                 self._system.vectors.subtract(state.solution, -alpha, space.direction)
                 return
             space.beta = self.turn(alpha)
 
 
 def _resume(search: Search, curvature: float) -> Workspace | None:
+    """Take one step. Returns the workspace whose product it needs next, or None if it has ended."""
     try:
         return search.send(curvature)
     except StopIteration:
@@ -111,7 +113,7 @@ def solve_plainly(system: LinearSystem, state: State, space: Workspace, accuracy
     limit = accuracy**2 * state.rz
 
     search = steps.until(lambda: False)
-    next(search)
+    next(search)  # to its first request for A p
     for _ in range(most_steps):
         if state.rz <= limit:
             return True

@@ -1,4 +1,7 @@
-"""When CG may stop."""
+"""When CG may stop: once it has converged and settled, after the least number of steps; or else after the most.
+
+It has converged if r · r is below `ratio` times b · b. A residual that is only rounding error stops it at once.
+"""
 
 import math
 from dataclasses import dataclass
@@ -52,7 +55,7 @@ class Limits:
     min_steps: int
     max_steps: int
     scales: Scales
-    rough: bool = False  # the map may lack some sky
+    rough: bool = False  # the map may lack some sky, so CG need not wait until it has settled
 
     @property
     def floor(self) -> float:
@@ -79,7 +82,10 @@ class Limits:
 
 
 def map_error(rz: float, eigenvalue: float, noise_level: float, pixels: int) -> float:
-    """How far the map may still move, over a typical pixel's white noise: as if all the residual lay in that mode."""
+    """How far the map may still move, over a typical pixel's white noise.
+
+    It is as if all the residual lay in the mode with this eigenvalue, which is the weakest that CG has met.
+    """
     return math.sqrt(abs(rz) / (noise_level * pixels)) / eigenvalue
 
 
@@ -92,9 +98,10 @@ class StoppingRule:
     rr_without_offsets: float = math.inf
 
     def _has_settled(self, state: State) -> bool:
-        """On the plain path, an unsettled mode holds the sky and a stripe that does not depend on the sky.
+        """Is the map the same as the plain path would give, for all that matters?
 
-        From the guess it lacks the sky, and in single precision a weak one holds another stripe for every sky.
+        On the plain path, an unsettled mode holds the sky and a stripe that does not depend on the sky. From the guess
+        it lacks the sky, and in single precision a weak one holds another stripe for every sky.
         """
         if self.limits.rough or not (state.guessed or state.fast_paths):
             return True

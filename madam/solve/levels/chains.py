@@ -1,4 +1,4 @@
-"""Which differences between the pieces' levels the data fix. The folder's first page has the words."""
+"""Which differences between the pieces' levels the data fix. `__init__.py` has the words."""
 
 import itertools
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> n
     reader = equation.reader
     stores = equation.scan.stores
     rows = equation.unknowns.rows
-    if np.count_nonzero(may_tie) <= rows:
+    if np.count_nonzero(may_tie) <= rows:  # with about one piece to a row, the probes alone will do
         return np.arange(may_tie.size, dtype=np.uint32)
 
     pixels = reader.table.count * reader.table.pixels_per_submap(reader.cross_grid)
@@ -64,7 +64,7 @@ def _free_levels(equation: Equation, entries: ties.Entries, nodes: np.ndarray, c
     """
     table, team = equation.reader.table, equation.team
     seen = np.flatnonzero(team.max((table.slot_of >= 0).astype(np.int32)))
-    chosen = seen[:: -(-seen.size // MOST_PROBES)]
+    chosen = seen[:: -(-seen.size // MOST_PROBES)]  # evenly spread
     probes = np.full(table.slot_of.size, -1)
     probes[chosen] = np.arange(chosen.size)
 
@@ -76,6 +76,7 @@ def _free_levels(equation: Equation, entries: ties.Entries, nodes: np.ndarray, c
     sums = team.sum(sums)
     matrices = team.sum(matrices)
 
+    # A = FᵀF − FᵀP (PᵀP)⁻¹ PᵀF, scaled to unit hits. Its weak eigenvectors are the free levels.
     hits = sums[:, 0].sum(axis=0)
     mapped = np.einsum("pjm,pjn->mn", sums, np.linalg.pinv(matrices, 1e-12, hermitian=True) @ sums)
     scale = np.maximum(hits, 1) ** -0.5
@@ -100,6 +101,7 @@ class FixedLevels:
             node_of_chain[self._heavy] = self._nodes
             free = _free_levels(equation, entries, node_of_chain[self._chains], count)
             totals = self._of_nodes(self._chain_weights)
+            # Each node's mean level, less its weighted projection on the free levels.
             self._kept = np.diag(1 / totals) - free @ np.linalg.solve(free.T * totals @ free, free.T)
 
     def _choose_nodes(self, equation: Equation) -> int:
@@ -115,7 +117,7 @@ class FixedLevels:
         return len(everyones)
 
     def _over_chains(self, levels: np.ndarray) -> np.ndarray:
-        """Their weighted sums."""
+        """For each chain, the weighted sum of its pieces' levels."""
         sums = np.zeros(int(self._chains.max(initial=0)) + 1)
         for start in range(0, levels.size, AT_ONCE):
             own = slice(start, start + AT_ONCE)
@@ -123,6 +125,7 @@ class FixedLevels:
         return sums
 
     def _of_nodes(self, of_chains: np.ndarray) -> np.ndarray:
+        """For each node, the sum of its chains' values on all ranks."""
         own = np.bincount(self._nodes, of_chains[self._heavy], len(self._kept))
         return self._team.sum(own.astype(float))
 

@@ -22,7 +22,7 @@ from madam.solve.levels.chains import FixedLevels
 
 # The highest cglimit with a guess. Stopping early leaves part of the start in the map. From zero that is stripes, which
 # any noise draw shows too; from the guess it is missing sky, which none does.
-SETTLED = 1e-10
+LOOSEST_CGLIMIT = 1e-10
 
 
 def guess_without_sky(
@@ -30,7 +30,7 @@ def guess_without_sky(
 ) -> None:
     """Collective: put it in the unused workspace's direction. `sums` is FᵀC⁻¹y, and `levels` is ℓ, which is used up.
 
-    Without `fixed`, the guess has no levels at all.
+    Without `fixed`, the term E (ℓ less its free part) is left out. Without a prior, only that term is there.
     """
     unexplained = equation.levels.unexplained(sums, levels, room=space.residual)
     if unexplained is not None:

@@ -41,6 +41,7 @@ class Monopole(NullSpace):
         return _Weights(weights, total) if self._vectors.dot(product, offset) < FREE * total else None
 
     def remove(self, solution: np.ndarray) -> None:
+        """Shift all baselines so that their weighted mean is zero."""
         if weights := self._weights:
             mean = self._vectors.dot(weights.of_unknowns, solution) / weights.total
             self._equation.levels.shift(solution, -mean)
