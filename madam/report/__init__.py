@@ -1,1 +1,6 @@
-"""`madam report`: one self-contained HTML page from a run's summary."""
+"""`madam report`: one self-contained HTML page from a run's summary.
+
+The *summary* is the YAML file that a run ends with, and it names the maps and the noise file that are shown.
+
+Read page.py. markup.py makes its HTML, figures.py and noise_figures.py its pictures, and skies.py reads their maps.
+"""

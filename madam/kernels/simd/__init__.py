@@ -1,6 +1,10 @@
 """Explicit vectors and prefetching for kernels. LLVM maps them onto whatever the CPU has.
 
 These are numba intrinsics: they can be called only from compiled code, and never check bounds.
+
+A *vector* is a fixed number of values that are worked on at once, and a *lane* is one of them.
+
+Read vectors.py, which makes, loads and stores them, then arithmetic.py.
 """
 
 from madam.kernels.simd.arithmetic import floor, is_single, multiply_add, sqrt, truncate, where
