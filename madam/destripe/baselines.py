@@ -14,7 +14,11 @@ Amplitudes = Callable[[int, int, int], np.ndarray]  # detector, first and last b
 def _edges(
     period_edges: np.ndarray, firsts: np.ndarray, length: int, opening: int, first: int, last: int
 ) -> np.ndarray:
-    """`opening` is the period of the baseline `first`."""
+    """int64 (last − first + 1,): the first sample of each of these baselines, and the end of the last.
+
+    `period_edges` and `firsts` are int64 (periods + 1,): each period's first sample and first baseline. `opening` is
+    the period of the baseline `first`.
+    """
     out = np.full(last - first + 1, period_edges[-1])
     for period in range(opening, firsts.size - 1):
         if firsts[period] > last:
@@ -62,6 +66,10 @@ class BaselineGrid:
 
 @kernel
 def _subtract_constants(signal: np.ndarray, edges: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
+    """out = signal − its baseline's amplitude.
+
+    `signal` and `out` are (samples,), `amplitudes` is (baselines,), and `edges` int64 (baselines + 1,).
+    """
     for b in range(edges.size - 1):
         for i in range(max(edges[b], 0), min(edges[b + 1], signal.size)):
             out[i] = signal[i] - amplitudes[b]

@@ -64,6 +64,9 @@ def _add_packed(
     `maps` are PᵀC⁻¹P (pixels · 8, or · 2) and PᵀC⁻¹y (pixels · 4, or · 1). `of_baselines` is FᵀC⁻¹y of each detector,
     and then FᵀC⁻¹F. `rows` is from `weight_rows`, or None for intensity. The second detector has −q and −u, so the
     terms linear in them take the difference of the two weights, and the others the sum. Returns yᵀC⁻¹y.
+
+    `pixels` is int32 (samples,), `edges` int64 (baselines + 1,), and `excluded` uint8 (pixels,). Each of `signals` is
+    (samples,), and each of `of_baselines` (baselines,). `maps` and `of_baselines` are added to.
     """
     (one, two), (first, second), (matrices, sums), last = weights, signals, maps, np.uint64(pixels.size - 1)
     both, linear, square, hits = one + two, (one - two) / QUANTA, (one + two) / QUANTA**2, 1 + (two > 0)
@@ -123,7 +126,10 @@ def _add_general(
     matrices: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """For `rows` (samples, nnz) of any weights. The maps are (pixels, columns), or empty."""
+    """Add to PᵀC⁻¹P and PᵀC⁻¹y, for `rows` (samples, nnz) of any weights.
+
+    `pixels` is int32 (samples,), and `signal` (samples,). `matrices` and `sums` are (pixels, columns), or empty.
+    """
     nnz = rows.shape[1]
     for i in range(pixels.size):
         pixel, column = pixels[i] >> shift, 0

@@ -32,8 +32,10 @@ def _turn_and_solve(
 ) -> float:
     """On these submaps, binned = maps + beta · binned, and maps = W binned. Returns binned · maps.
 
-    `triangles` is W (owned submaps, pixels, 1 or 6), and `binned` is (owned submaps, pixels, 1 or 3). `maps` is
-    (slots, pixels, 1 or 4). `which` picks among the owned submaps, and `slots` has the slot of each.
+    `triangles` is W (owned submaps, pixels, 1 or 6), and `binned` is (owned submaps, pixels, 1 or 3). `maps` is (slots,
+    pixels, 1 or 4). `which` picks among the owned submaps, and `slots` has the slot of each.
+
+    `which` and `slots` are int64, and `binned` and `maps` are float32.
     """
     total = 0.0
     for k in which:

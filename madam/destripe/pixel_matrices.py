@@ -38,8 +38,9 @@ def _invert_clear_cases(
 ) -> None:
     """3 × 3 matrices whose eigenvalue ratio is far from the limit, found without eigenvalues.
 
-    `matrices` and `inverse` are (pixels, upper triangle), and `state` (pixels,) gets the verdict. The inverse comes
-    from L D Lᵀ, and the ratio is bounded by 1 / (trace × the inverse's trace).
+    `matrices` is (pixels, 6 or more), with the upper triangle first. `state`, uint8 (pixels,), gets the verdict, and
+    `inverse` (pixels, 6) is written where that is solved. The inverse comes from L D Lᵀ, and the ratio is bounded by 1
+    / (trace × the inverse's trace).
     """
     for p in range(len(matrices)):
         a, b, c, d, e, f = (
@@ -157,7 +158,11 @@ def invert(matrices: np.ndarray, nnz: int, rule: PixelRule, with_criterion: bool
 
 @kernel
 def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: int, maps: np.ndarray) -> None:
-    """maps[slots[k]] = triangles[k] · maps[slots[k]], pixel by pixel, for each k in `which`."""
+    """maps[slots[k]] = triangles[k] · maps[slots[k]], pixel by pixel, for each k in `which`.
+
+    `triangles` is (owned submaps, pixels, upper triangle), and `maps` (slots, pixels, nnz or more) in either precision.
+    `slots` is int64 (owned submaps,), and `which` int64 (n,).
+    """
     old = np.empty(nnz)
     for k in which:
         t, m = triangles[k], maps[slots[k]]
@@ -184,7 +189,7 @@ def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: i
 
 @kernel
 def multiply_lanes(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: int, maps: np.ndarray) -> None:
-    """The same for 1 or 3 components of eight lanes each."""
+    """As `multiply`, for 1 or 3 components of eight lanes each: `maps` is float32 (slots, pixels, nnz · 8)."""
     for k in which:
         t, m = triangles[k], maps[slots[k]]
         for p in range(len(m)):

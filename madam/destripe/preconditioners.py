@@ -31,7 +31,10 @@ class Preconditioner(ABC):
 
 @summing_kernel
 def _divide(normals: np.ndarray, values: np.ndarray, out: np.ndarray) -> float:
-    """out = values / normals, or 0 where a normal is. All three are (n,). Returns values · out."""
+    """out = values / normals, or 0 where a normal is. Returns values · out.
+
+    All three are (n,), and `values` and `out` may be float32.
+    """
     product = 0.0
     for i in range(values.size):
         out[i] = values[i] / normals[i] if normals[i] > 0 else 0.0

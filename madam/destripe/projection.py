@@ -27,6 +27,7 @@ class PointingMatrix(Protocol):
 
 @kernel
 def _move(source: np.ndarray, target: np.ndarray) -> None:
+    """target += source, and source = 0. Both are (n,), in either precision."""
     for i in range(source.size):
         target[i] += source[i]
         source[i] = 0

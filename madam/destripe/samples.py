@@ -20,7 +20,7 @@ def quantise(weight: float) -> np.int32:
 
 @kernel
 def weight_rows(q: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """int32 (samples, 4): 1, q and u in units of 2⁻²⁴, and 0."""
+    """int32 (samples, 4): 1, q and u in units of 2⁻²⁴, and 0. `q` and `u` are float32 (samples,)."""
     prefer_wide_vectors()
     halves = np.empty(2 * q.size, np.int64)
     for i in range(q.size):

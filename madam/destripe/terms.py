@@ -22,7 +22,7 @@ class Terms(ABC):
 
 @kernel
 def _scale(normals: np.ndarray, factor: float, values: np.ndarray, out: np.ndarray) -> None:
-    """out = factor · normals · values. All three are (n,)."""
+    """out = factor · normals · values. All three are (n,), and `values` and `out` may be float32."""
     for i in range(values.size):
         out[i] = factor * normals[i] * values[i]
 

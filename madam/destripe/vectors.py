@@ -12,7 +12,7 @@ from madam.parallel.team import Team
 
 @summing_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Here and below, all arrays are (n,), in either precision."""
+    """Both are (n,), in either precision."""
     prefer_wide_vectors()
     total = 0.0
     for i in range(a.size):
@@ -22,7 +22,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @summing_kernel
 def _subtract(target: np.ndarray, factor: float, values: np.ndarray) -> float:
-    """target −= factor · values; returns target · target."""
+    """target −= factor · values; returns target · target. Both are (n,), in either precision."""
     prefer_wide_vectors()
     total = 0.0
     for i in range(target.size):
@@ -33,7 +33,7 @@ def _subtract(target: np.ndarray, factor: float, values: np.ndarray) -> float:
 
 @kernel
 def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndarray) -> None:
-    """x += alpha · p, and then p = z + beta · p."""
+    """x += alpha · p, and then p = z + beta · p. All are (n,), and `p` and `z` may be float32."""
     prefer_wide_vectors()
     for i in range(x.size):
         x[i] += alpha * p[i]
@@ -42,7 +42,7 @@ def _advance(x: np.ndarray, alpha: float, p: np.ndarray, beta: float, z: np.ndar
 
 @summing_kernel
 def _residual(b: np.ndarray, x: np.ndarray, product: np.ndarray) -> tuple[float, float]:
-    """product becomes r = b − product; returns r · r and x · (b + r)."""
+    """product becomes r = b − product; returns r · r and x · (b + r). All are (n,)."""
     prefer_wide_vectors()
     squares = explained = 0.0
     for i in range(b.size):
@@ -54,7 +54,7 @@ def _residual(b: np.ndarray, x: np.ndarray, product: np.ndarray) -> tuple[float,
 
 @kernel
 def _narrow(values: np.ndarray, out: np.ndarray) -> None:
-    """out = values, where `out` may be the first half of their own memory."""
+    """out = values. Both are (n,); `out` is float32, and may be the first half of the values' own memory."""
     whole = values.size & -8
     for i in range(0, whole, 8):
         store(out, i, load8(values, i))

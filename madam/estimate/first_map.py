@@ -176,7 +176,8 @@ def _plan(
 def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> None:
     """out = L draws in each pixel, where L Lᵀ is its covariance, which may be singular.
 
-    `triangles` is (pixels, upper triangle), `draws` (pixels · nnz,), and the zeroed `out` (pixels, nnz).
+    `triangles` is (pixels, upper triangle), `draws` float32 (pixels · nnz or more,), and the zeroed `out` (pixels,
+    nnz).
     """
     nnz = out.shape[1]
     left = np.empty((nnz, nnz))

@@ -34,7 +34,9 @@ def _residuals(
 ) -> np.ndarray:
     """(ROWS, baselines · length): blocks of one sample. A sample's pointing weights are weights · scales.
 
-    `sky` is (local pixels, 2 nnz): the map, then the probe. `excluded` has a byte for each pixel, or is empty.
+    `pixels` is int32 (samples,), `signal` (samples,), and `edges` int64 (baselines + 1,). `weights` is (samples, nnz or
+    more), perhaps int32, and `scales` (nnz,). `sky` is (local pixels, 2 nnz): the map, then the probe. `excluded` has a
+    byte for each pixel, or is empty.
     """
     blocks, nnz = np.zeros((ROWS, (edges.size - 1) * length)), scales.size
     for b in range(edges.size - 1):

@@ -24,7 +24,7 @@ WIDEST_RANGE = 1e4  # of a level's rms over sigma; slower noise would leave sing
 
 @kernel
 def gaussians(key: np.uint64, start: int, stop: int) -> np.ndarray:
-    """Unit normal numbers start..stop of a stream, by SplitMix64 and Box-Muller; 64 spare ones follow."""
+    """Flat float32: unit normal numbers start..stop of a stream, by SplitMix64 and Box-Muller; 64 spare ones follow."""
     prefer_wide_vectors()
     first = start >> 1
     out = np.empty(2 * ((stop - start) // 2 + 34), np.float32)
@@ -41,7 +41,10 @@ def gaussians(key: np.uint64, start: int, stop: int) -> np.ndarray:
 
 @kernel
 def _correlate(values: np.ndarray, taps: np.ndarray, count: int) -> np.ndarray:
-    """Σ taps[k] · values[i + k] for i below count, and 64 more places. `values` must allow that overrun."""
+    """Σ taps[k] · values[i + k] for i below count, and 64 more places. `values` must allow that overrun.
+
+    `values` and `taps` are flat float32, and the result is float32 (count + 128,).
+    """
     out = np.zeros(count + 128, np.float32)
     for i in range(0, count, 64):
         a = b = c = d = splat16(0)
@@ -60,6 +63,11 @@ def _correlate(values: np.ndarray, taps: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def _cascade(keys: np.ndarray, filters: np.ndarray, phases: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """float32 (stop − start,): the sum of all levels' noise.
+
+    `keys` is uint64 (levels,), `filters` float32 (levels, TAPS), and `phases`, the interpolator, float32 (4,
+    PHASE_TAPS).
+    """
     starts, counts = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
     low, high = start, stop
     for level in range(keys.size):

@@ -28,7 +28,7 @@ MOMENTS = 7
 
 @summing_kernel
 def _add_bends(blocks: np.ndarray, first: int, last: int, size: float, means: np.ndarray, out: np.ndarray) -> None:
-    """Add those of blocks first..last to `out` (MOMENTS,). `means` is room of the shape of `blocks`."""
+    """Add those of blocks first..last to `out` (MOMENTS,). `blocks` is (ROWS, n), and `means` is room of that shape."""
     prefer_wide_vectors()
     count, inverse = blocks[COUNT, first:last], means[COUNT, first:last]
     time, value, probe = means[TIME, first:last], means[VALUE, first:last], means[PROBE, first:last]
@@ -62,7 +62,8 @@ def add_levels(blocks: np.ndarray, origin: int, runs: np.ndarray, level: int, st
     """Add the bends of levels level..stop to out[k] (levels, MOMENTS), for each run (first block, end, k).
 
     `blocks` (ROWS, n) are those of `level`, from number `origin` on. They end as those of level `stop`, whose count is
-    returned. A block at an even number merges with the next; one that a run's end divides has no bend.
+    returned. A block at an even number merges with the next; one that a run's end divides has no bend. `runs` is int64
+    (runs, 3).
     """
     count, means = blocks.shape[1], np.empty_like(blocks)
     for up in range(stop - level):

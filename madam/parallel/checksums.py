@@ -9,7 +9,7 @@ from madam.kernels.compiled import kernel
 def scrambled_sums(values: np.ndarray, firsts: np.ndarray) -> tuple[float, float]:
     """Σ ±value, with signs drawn from each value's global position, and Σ value².
 
-    `values` is (rows, n), and `firsts` holds the position of each row's first value.
+    `values` is (rows, n), and `firsts`, int64 (rows,), holds the position of each row's first value.
     """
     total = squares = 0.0
     for row in range(len(values)):

@@ -32,6 +32,7 @@ def submap_grid(coarse: PixelGrid, fine: PixelGrid, ranks: int) -> PixelGrid:
 
 @kernel
 def _renumber(pixels: np.ndarray, bits: int, moves: np.ndarray) -> np.ndarray:
+    """Each of `pixels`, int32 (n,), plus its submap's move. `moves` is int32 (1 + submaps,), with a flag's first."""
     local = np.empty_like(pixels)
     for i in range(pixels.size):
         local[i] = pixels[i] + moves[np.uint64((pixels[i] >> (bits & 31)) + 1)]
@@ -109,7 +110,10 @@ class GrowingMap:
 
 @kernel
 def _pack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
-    """buffer = the rows `slots` of `values` (slots, values per submap), end to end."""
+    """buffer = the rows `slots` of `values` (slots, values per submap), end to end.
+
+    `slots` is int64 (n,), and `buffer` is flat. It has the type of `values`, which may be any.
+    """
     size = values.shape[1]
     for i in range(slots.size):
         source, target = values[slots[i]], buffer[i * size : (i + 1) * size]
@@ -119,6 +123,7 @@ def _pack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
 
 @kernel
 def _unpack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool) -> None:
+    """The reverse of `_pack`: the rows `slots` of `values` are overwritten from `buffer`, or added to."""
     size = values.shape[1]
     for i in range(slots.size):
         target, source = values[slots[i]], buffer[i * size : (i + 1) * size]
@@ -132,7 +137,10 @@ def _unpack(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool
 
 @kernel
 def _pack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> None:
-    """Three of each pixel's four values. The next pixel overwrites the fourth; `buffer` has room for the last one."""
+    """As `_pack`, but only three of each pixel's four values, which are in either precision.
+
+    The next pixel overwrites the fourth; `buffer` has room for the last one.
+    """
     pixels = values.shape[1] // 4
     for i in range(slots.size):
         source = values[slots[i]]
@@ -142,6 +150,7 @@ def _pack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray) -> No
 
 @kernel
 def _unpack_three(values: np.ndarray, slots: np.ndarray, buffer: np.ndarray, add: bool) -> None:
+    """The reverse of `_pack_three`, overwriting or adding to `values`. The fourth value arrives as zero."""
     pixels, three = values.shape[1] // 4, in_precision_of(values, vector((1.0, 1.0, 1.0, 0.0)))
     for i in range(slots.size):
         target = values[slots[i]]

@@ -16,7 +16,10 @@ UNIT_TOLERANCE = 0.01  # of a quaternion's squared length; one that is further f
 
 @kernel
 def _to_planes(quaternions: np.ndarray, rotation: Quaternion, planes: np.ndarray, bad: np.ndarray) -> None:
-    """`quaternions` is flat, four to a sample; `planes` is (4, samples or more)."""
+    """Normalise and rotate `quaternions` (samples · 4,) into `planes` (4, samples or more).
+
+    `bad`, bool (samples,), is set where one is no rotation. Its place in `planes` gets the identity.
+    """
     prefer_wide_vectors()
     for i in range(bad.size):
         x, y, z, w = quaternions[4 * i], quaternions[4 * i + 1], quaternions[4 * i + 2], quaternions[4 * i + 3]
@@ -31,7 +34,11 @@ def _to_planes(quaternions: np.ndarray, rotation: Quaternion, planes: np.ndarray
 
 @kernel
 def _point(planes: np.ndarray, mount: Quaternion, order: int, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
-    """`planes` is flat: all x, then all y, z and w."""
+    """One detector's pointing, from `planes` (4 · (samples + SPARE),): all x, then all y, z and w.
+
+    `pixels` is int32 (samples,), and `q` and `u` are float32 (samples,). They are overwritten, and so is some of the
+    SPARE room behind them.
+    """
     size = planes.size // 4
     for at in range(0, pixels.size, 32):
         x, y = load_wide_doubles(planes, at), load_wide_doubles(planes, size + at)
@@ -65,7 +72,10 @@ class Boresight(NamedTuple):
 
 @kernel
 def _slerp(rows: np.ndarray, first_row: int, offset: float, rate: float, start: int, out: np.ndarray) -> None:
-    """Sample k lies at row offset + k · rate. Between rows a and b it is a cos(fω) + c sin(fω), with c ⟂ a."""
+    """Fill `out` (samples, 4) from the unit quaternions `rows` (2 or more, 4).
+
+    Sample k lies at row offset + k · rate. Between rows a and b it is a cos(fω) + c sin(fω), with c ⟂ a.
+    """
     prefer_wide_vectors()
     done = 0
     for row in range(len(rows) - 1):

@@ -79,6 +79,11 @@ def _from_angles(
     q: np.ndarray,
     u: np.ndarray,
 ) -> None:
+    """Pointing from `thetas`, `phis` and `psis`, each (samples,) in radians.
+
+    `pixels` is int32 (samples,), and `q` and `u` are float32 (samples,). They are overwritten, and so is some of the
+    SPARE room behind them.
+    """
     tail = np.zeros(32)
     for at in range(0, thetas.size, 32):
         theta, phi, psi = _load_angle(thetas, at, tail), _load_angle(phis, at, tail), _load_angle(psis, at, tail)
@@ -102,7 +107,7 @@ def _from_angles(
 
 @kernel
 def any_outside_sphere(theta: np.ndarray) -> bool:
-    """Is any unflagged theta outside 0..π by more than single precision rounds?"""
+    """Is any unflagged value of `theta` (samples,) outside 0..π by more than single precision rounds?"""
     prefer_wide_vectors()
     outside = False
     for i in range(theta.size):

@@ -18,7 +18,7 @@ def _turn(angle: float, q: np.ndarray, u: np.ndarray, i: int) -> None:
 
 @kernel
 def turn_uniformly(first_turns: float, turns_per_sample: float, start: int, q: np.ndarray, u: np.ndarray) -> None:
-    """In place, for the samples from `start` on."""
+    """Turn `q` and `u`, float32 (samples,), in place. They are of the samples from `start` on."""
     prefer_wide_vectors()
     for i in range(q.size):
         turns = first_turns + (start + i) * turns_per_sample
@@ -27,6 +27,7 @@ def turn_uniformly(first_turns: float, turns_per_sample: float, start: int, q: n
 
 @kernel
 def _of_angles(angles: np.ndarray, factor: float, cos: np.ndarray, sin: np.ndarray, bad: np.ndarray) -> None:
+    """Fill `cos` and `sin` of factor · angles, and the bool `bad` where an angle is a flag. All are (samples,)."""
     prefer_wide_vectors()
     for i in range(angles.size):
         good = abs(angles[i]) < 1e9
@@ -36,6 +37,7 @@ def _of_angles(angles: np.ndarray, factor: float, cos: np.ndarray, sin: np.ndarr
 
 @kernel
 def _apply(cos: np.ndarray, sin: np.ndarray, bad: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
+    """Turn the float32 `q` and `u` in place, and flag the int32 `pixels` by the bool `bad`. All are (samples,)."""
     prefer_wide_vectors()
     for i in range(q.size):
         q[i], u[i] = q[i] * cos[i] - u[i] * sin[i], q[i] * sin[i] + u[i] * cos[i]

@@ -45,9 +45,11 @@ def _interpolate(
     q: np.ndarray,
     u: np.ndarray,
 ) -> None:
-    """Uniform rotation between rows, continued past the ends. Sample k lies at row offset + k · rate.
+    """Uniform rotation between the rows of `attitude` (2 or more, 4), continued past the ends.
 
-    A sample's result depends on k alone, never on where the call starts.
+    Sample k lies at row offset + k · rate. Its result depends on k alone, never on where the call starts. `pixels` is
+    int32 (samples,), and `q` and `u` are float32 (samples,). They are overwritten, and so is some of the SPARE room
+    behind them.
     """
     block, lanes = np.zeros((4, BLOCK + SPARE), np.float32), np.arange(16).astype(np.float32)
     row, last_row = 0, len(attitude) - 2

@@ -20,6 +20,11 @@ NUTATION_SECONDS = 367.0  # not in the paper: any period that is no multiple of 
 
 @kernel
 def _spin(axis: np.ndarray, motion: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Fill `out` (seconds, 4) with one period's attitude, from its second `first` on.
+
+    `axis` (4,) is the quaternion of the spin axis. `motion` (4,) is the spin's phase and rate, and the nutation's
+    amplitude and phase.
+    """
     phase, rate, nutation, nutation_phase = motion
     lean, upright = sin_cos(nutation / 2)
     for i in range(len(out)):

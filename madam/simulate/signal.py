@@ -19,6 +19,11 @@ SKIES = {"cmb": 3, "galaxy": 1}  # values per pixel
 
 @kernel
 def _observe(sky: np.ndarray, pixels: np.ndarray, q: np.ndarray, u: np.ndarray, sign: float, out: np.ndarray) -> None:
+    """out (samples,) += I + sign · (q Q + u U).
+
+    `sky` is float32 (pixels, 1 or 3). `pixels` is int32 (samples,), without flags, and `q` and `u` are float32
+    (samples,).
+    """
     width = sky.shape[1]
     for i in range(pixels.size):
         prefetch(sky, width * pixels[min(i + 24, pixels.size - 1)])

@@ -17,6 +17,7 @@ PROBE = 128  # samples
 
 @kernel
 def _mark_unequal(a: np.ndarray, b: np.ndarray, apart: np.ndarray) -> None:
+    """Overwrite `apart`, bool (samples,), with whether the pixels `a` and `b`, int32 (samples,), differ."""
     prefer_wide_vectors()
     for i in range(a.size):
         apart[i] = a[i] != b[i]
@@ -24,6 +25,10 @@ def _mark_unequal(a: np.ndarray, b: np.ndarray, apart: np.ndarray) -> None:
 
 @kernel
 def _mark_uncancelled(a: np.ndarray, b: np.ndarray, pixels: np.ndarray, apart: np.ndarray) -> None:
+    """Also set `apart` where an unflagged sample's weights `a` and `b` are not opposite.
+
+    All are (samples,): the weights float32, `pixels` int32, and `apart` bool.
+    """
     prefer_wide_vectors()
     for i in range(a.size):
         apart[i] |= (abs(a[i] + b[i]) > TOLERANCE) & (pixels[i] >= 0)

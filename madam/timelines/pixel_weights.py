@@ -44,7 +44,11 @@ def joined_pointing(spans: Sequence[Pointing]) -> Pointing:
 
 @kernel
 def _split_weights(pixels: np.ndarray, weights: np.ndarray, q: np.ndarray, u: np.ndarray) -> bool:
-    """Copy out q and u. True if every unflagged sample has weights that the packed pointing can hold."""
+    """Copy out q and u. True if every unflagged sample has weights that the packed pointing can hold.
+
+    `pixels` is int32 (samples,), and `weights` (samples · 3,) in either precision. It overwrites `q` and `u`, float32
+    (samples,).
+    """
     prefer_wide_vectors()
     unusual = strong = polarised = False
     for i in range(pixels.size):
@@ -59,6 +63,7 @@ def _split_weights(pixels: np.ndarray, weights: np.ndarray, q: np.ndarray, u: np
 
 @kernel
 def _flag_weightless(pixels: np.ndarray, weights: np.ndarray) -> None:
+    """Set `pixels`, int32 (samples,), to −1 where all `weights` (samples, any; in either precision) are zero."""
     for i in range(pixels.size):
         weighted = False
         for j in range(weights.shape[1]):
@@ -69,6 +74,10 @@ def _flag_weightless(pixels: np.ndarray, weights: np.ndarray) -> None:
 
 @kernel
 def _copy_pixels(given: np.ndarray, shift: int, count: int, pixels: np.ndarray) -> bool:
+    """pixels = given >> shift. True if all that are given lie in −1..count − 1.
+
+    Both are (samples,): `given` int32 or int64, and `pixels` int32.
+    """
     prefer_wide_vectors()
     bad = False
     for i in range(given.size):

@@ -25,6 +25,7 @@ from madam.timelines.timelines import Timelines
 
 @kernel
 def _all_finite(signal: np.ndarray) -> bool:
+    """`signal` is (samples,)."""
     prefer_wide_vectors()
     bad = False
     for i in range(signal.size):
@@ -34,6 +35,7 @@ def _all_finite(signal: np.ndarray) -> bool:
 
 @kernel
 def _equally_finite(one: np.ndarray, other: np.ndarray) -> bool:
+    """Are both finite at the same samples? Each is (samples,)."""
     prefer_wide_vectors()
     differs = False
     for i in range(one.size):

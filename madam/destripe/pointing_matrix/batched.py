@@ -51,7 +51,11 @@ def scatter(
     starts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """As in packed.py. `components` is a tuple only for its length, which is the words in an entry."""
+    """out += B values in each lane, with `words` and `blocks` as in packed.py.
+
+    `values` is flat float32, and `starts`, int64 (LANES,), says where each lane's vector begins in it. `out` is float32
+    (pixels · nnz · LANES,). `components` is a tuple only for its length, which is the words in an entry.
+    """
     width, pixel_mask = len(components), (1 << count_shift) - 4
     room = LANES * (max([block.baselines for block in blocks]) + 8)
     first, second = np.empty(room, np.float32), np.empty(room, np.float32)
@@ -86,7 +90,10 @@ def gather(
     starts: np.ndarray,
     count: int,
 ) -> None:
-    """The transpose of `scatter`, subtracted from `out`."""
+    """The transpose of `scatter`, subtracted from the first `count` lanes' vectors.
+
+    `sky` is float32 (pixels · nnz · LANES,). `out` is flat float32, with those vectors at `starts`, int64 (LANES,).
+    """
     width, pixel_mask = len(components), (1 << count_shift) - 4
     room = LANES * (max([block.baselines for block in blocks]) + 8)
     first, second = np.zeros(room, np.float32), np.zeros(room, np.float32)

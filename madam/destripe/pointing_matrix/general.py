@@ -22,9 +22,12 @@ def _merge(
     targets: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """values (entries, basis size, nnz) += functions ⊗ rows of each sample, with an entry per baseline and pixel.
+    """values (samples, basis size, nnz) += functions ⊗ rows of each sample, with an entry per baseline and pixel.
 
-    Baseline b gets the entries starts[b : b + 2], whose pixels go to `targets`. `latest` is as in packed.py.
+    `pixels` is int32 (samples,), `rows` (samples, nnz), `functions` (samples, basis size), and `edges` int64 (baselines
+    + 1,). It writes `starts`, int32 (baselines + 1,), and `targets`, int32 (samples,): baseline b gets the entries
+    starts[b : b + 2], whose pixels go to `targets`. `latest`, int64 (local pixels,), is kept at base + each pixel's
+    last entry.
     """
     used = 0
     for b in range(edges.size - 1):
@@ -46,6 +49,11 @@ def _merge(
 def _scatter(
     starts: np.ndarray, pixels: np.ndarray, values: np.ndarray, amplitudes: np.ndarray, sky: np.ndarray
 ) -> None:
+    """sky += B amplitudes.
+
+    `starts` is int32 (baselines + 1,), `pixels` int32 (entries,), and `values` (entries, basis size, nnz). `amplitudes`
+    is flat from the first baseline on, and `sky` is (local pixels, nnz or more), both in either precision.
+    """
     _, size, nnz = values.shape
     for b in range(starts.size - 1):
         for entry in range(np.uint64(starts[b]), np.uint64(starts[b + 1])):
@@ -61,6 +69,7 @@ def _scatter(
 def _gather(
     starts: np.ndarray, pixels: np.ndarray, values: np.ndarray, sky: np.ndarray, amplitudes: np.ndarray
 ) -> None:
+    """amplitudes −= Bᵀ sky. The arrays are as in `_scatter`."""
     _, size, nnz = values.shape
     for b in range(starts.size - 1):
         for k in range(size):

@@ -67,7 +67,11 @@ def _merge_consecutive(
     words: np.ndarray,
     used: int,
 ) -> int:
-    """Append entries to the zeroed `words`. No baseline is long enough to overflow a count."""
+    """Append entries to the zeroed `words`, after the first `used`, and return their new number.
+
+    `pixels` is int32 (samples,), `rows` int32 (samples, 4) or None for intensity, `edges` int64 (baselines + 1,), and
+    `words` flat int32. No baseline is long enough to overflow a count.
+    """
     width, one = 1 if rows is None else 3, 1 << count_shift
     for b in range(edges.size - 1):
         opening, previous, count, q, u = used, np.int64(-1), 0, 0, 0
@@ -99,7 +103,10 @@ def _merge_all(
     latest: np.ndarray,
     base: int,
 ) -> int:
-    """Append entries to the zeroed `words`. `latest` holds base + the last entry of each pixel."""
+    """As `_merge_consecutive`, but samples also merge when a baseline comes back to a pixel.
+
+    `latest`, int64 (local pixels,), is kept at base + the last entry of each pixel.
+    """
     width = 1 if rows is None else 3
     full = min(MAX_COUNT, (1 << (32 - count_shift)) - 1)
     for b in range(edges.size - 1):
@@ -137,7 +144,11 @@ def _scatter(
     amplitudes: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out (pixels · 4) += (w₁ a₁ + w₂ a₂, w₁ a₁ − w₂ a₂, w₁ a₁ − w₂ a₂) · (count, Σq, Σu) for each entry."""
+    """out (pixels · 4) += (w₁ a₁ + w₂ a₂, w₁ a₁ − w₂ a₂, w₁ a₁ − w₂ a₂) · (count, Σq, Σu) for each entry.
+
+    `words` is flat int32, and `blocks` BLOCK (chunks,). `amplitudes` is the rank's flat vector. It and `out` are in
+    either precision.
+    """
     pixel_mask = (1 << count_shift) - 4
     for block in blocks:
         one, two = block.first_weight, block.second_weight
@@ -179,10 +190,11 @@ def _gather(
     totals: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The transpose of `_scatter`, subtracted from `out`.
+    """The transpose of `_scatter`, subtracted from `out`, the rank's flat vector. `sky` is (pixels · 4,).
 
-    A running total over entries restarts after each baseline's last, by a factor of 0 and not by a branch. It is
-    stored at every group, so `totals` (room for a block's baselines · 4) ends up with each baseline's whole sum.
+    `words` and `blocks` are as there, and the others in either precision. A running total over entries restarts after
+    each baseline's last, by a factor of 0 and not by a branch. It is stored at every group, so `totals` (room for a
+    block's baselines · 4) ends up with each baseline's whole sum.
     """
     pixel_mask, carry = (1 << count_shift) - 4, np.ones(2, totals.dtype)
     carry[1] = 0
@@ -216,6 +228,7 @@ def _scatter_intensity(
     amplitudes: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """As `_scatter`, for entries of one word: out (pixels,) += (w₁ a₁ + w₂ a₂) · count."""
     pixel_mask = (1 << count_shift) - 1
     for block in blocks:
         first, second = amplitudes[block.first :], amplitudes[block.second :]
@@ -241,6 +254,7 @@ def _gather_intensity(
     totals: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """As `_gather`, for entries of one word: `sky` is (pixels,), and `totals` is room for a block's baselines."""
     pixel_mask = (1 << count_shift) - 1
     carry = np.array([1.0, 0.0])
     for block in blocks:

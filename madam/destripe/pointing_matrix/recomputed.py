@@ -27,7 +27,10 @@ def _pack(
     count_shift: int,
     words: np.ndarray,
 ) -> None:
-    """One packed entry for each sample, empty where it is flagged."""
+    """Write one packed entry for each sample to the flat int32 `words`; an empty one where it is flagged.
+
+    `edges` is int64 (baselines + 1,), and `pixels` int32 (samples,). `q` and `u` are float32 (samples,), or None.
+    """
     prefer_wide_vectors()
     width, one, shift = 1 if q is None else 3, np.int32(1 << count_shift), shift & 31
     for i in range(pixels.size):

@@ -34,7 +34,11 @@ class Entries(NamedTuple):
 
 @kernel
 def _choose(words: np.ndarray, block: Any, entries: tuple, chosen: np.ndarray) -> int:
-    """Count a block's entries in those pixels, and note each one's position, baseline, pixel and samples."""
+    """Count a block's entries in those pixels, and note each one's position, baseline, pixel and samples.
+
+    `words` is flat int32, `block` one BLOCK, and `entries` an `Entries` as a plain tuple. The notes overwrite `chosen`,
+    uint32 (the block's entries or more, 4).
+    """
     width, count_shift, skipped, _, excluded = entries
     low_bits, found, b = ((1 << skipped) - 1) << 2, np.uint64(0), 0
     for at in range(width * block.start, width * block.stop, width):
@@ -73,6 +77,12 @@ def _join(parents: np.ndarray, one: int, other: int) -> None:
 def _tie(
     words: np.ndarray, blocks: np.ndarray, entries: tuple, chosen: np.ndarray, visits: np.ndarray, parents: np.ndarray
 ) -> None:
+    """Join the pieces that enter a pixel one after the other, at the same angle.
+
+    `blocks` is BLOCK (chunks,), and `words`, `entries` and the room `chosen` are as in `_choose`. It updates `visits`,
+    VISIT (pixels in use,), and `parents`, uint32 (1 + pieces,): a forest of labels, with 0 for a piece that may not be
+    tied.
+    """
     width, _, skipped, labels, _ = entries
     for block in blocks:
         firsts, seconds, paired = labels[block.first :], labels[block.second :], block.second_weight > 0
@@ -89,7 +99,10 @@ def _tie(
 
 @kernel
 def _number_chains(parents: np.ndarray) -> None:
-    """A parent comes before its children, so it has its number already."""
+    """Replace each piece's parent in uint32 (1 + pieces,) by the number of its chain, from 0.
+
+    A parent comes before its children, so it has its number already.
+    """
     count = 0
     for piece in range(1, parents.size):
         is_first = parents[piece] == piece or parents[piece] == 0
@@ -125,6 +138,10 @@ def _add_probes(
     sums: np.ndarray,
     matrices: np.ndarray,
 ) -> None:
+    """Add to `sums` (probes, 3, nodes) and `matrices` (probes, 3, 3), as `add_probes` says.
+
+    `probes` is int64 (pixels in use,), and `nodes` int8 (pieces,). The first four are as in `_tie`.
+    """
     (width, _, skipped, labels, _), row = entries, np.zeros(3)
     for block in blocks:
         for found in range(_choose(words, block, entries, chosen)):

@@ -79,9 +79,10 @@ def _load_segments(
     rows: np.ndarray,
     size: int,
 ) -> None:
-    """Fill `size` rows of eight lanes with the segments, less their trends.
+    """Fill the flat `rows` with `size` rows of eight lanes: the segments, less their trends.
 
-    `values` is (detectors, baselines), and `tails` (detectors, baselines fetched from before and after them).
+    `segments` is SEGMENT (LANES,), and `trends` TREND (pieces,). `values` is (detectors, baselines), and `tails`
+    (detectors, baselines fetched from before and after them). These two and `rows` are in either precision.
     """
     count = values.shape[1]
     spans, levels = np.empty((3, LANES), np.int64), np.empty(LANES)
@@ -119,7 +120,9 @@ def _filter_batches(
 ) -> None:
     """out = the filtered segments + diagonal · added, all three flat.
 
-    `batches` is SEGMENT (batches, LANES), and `data` is room for one batch.
+    `batches` is SEGMENT (batches, LANES), and `data` is flat room for one batch. `transform` is the arguments of
+    `fft.convolve`, with `lanes` as (batches, LANES), and `source` is those of `_load_segments`. `added`, `data` and
+    `out` are in either precision.
     """
     passes, twiddles, filters, lane_filters = transform
     trends, values, tails, tail_before, sign = source

@@ -29,7 +29,10 @@ class Exponentials:
 
 @kernel
 def _non_negative_solution(gram: np.ndarray, target: np.ndarray, solution: np.ndarray) -> None:
-    """Least squares from its normal equations (4, 4), dropping the most negative unknown until none is."""
+    """Least squares from its normal equations, dropping the most negative unknown until none is.
+
+    `gram` is (4, 4) and `target` (4,). It overwrites `solution` (4,).
+    """
     active, rows = np.ones(4, np.bool_), np.empty((4, 5))
     while True:
         for i in range(4):
@@ -53,7 +56,10 @@ def _non_negative_solution(gram: np.ndarray, target: np.ndarray, solution: np.nd
 
 @kernel
 def _best_cubic(s: np.ndarray, response: np.ndarray, candidates: np.ndarray, cubic: np.ndarray) -> int:
-    """The row (s₁, s₂, s₃) of `candidates` whose fit strays least, and its `cubic`, scaled to be nowhere too low."""
+    """The row (s₁, s₂, s₃) of `candidates` whose fit strays least, and its `cubic`, scaled to be nowhere too low.
+
+    `s` and `response` are (frequencies,), and `candidates` is (n, 3). It overwrites `cubic` (4,), lowest power first.
+    """
     shapes, gram, target, solution = np.empty((s.size, 4)), np.empty((4, 4)), np.empty(4), np.empty(4)
     best, least_spread = 0, np.inf
     for candidate in range(len(candidates)):

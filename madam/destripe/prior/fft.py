@@ -180,7 +180,11 @@ def _filtered(value: Any, filters: np.ndarray, lanes: np.ndarray, same: bool, ro
 def convolve(
     values: np.ndarray, passes: np.ndarray, twiddles: np.ndarray, filters: np.ndarray, lanes: np.ndarray
 ) -> None:
-    """Filter the flat `values` (size, LANES) in place; lane l uses the row filters[lanes[l]] from `filter_for`."""
+    """Filter the flat `values` (size, LANES) in place; lane l uses the row filters[lanes[l]] from `filter_for`.
+
+    `passes`, PASS (n,), and the flat `twiddles` are from `plan`. The twiddles have the values' precision, which may be
+    either. `filters` is (filters, size / 2), and `lanes` uint64 (LANES,).
+    """
     rows, same = filters.shape[1], min(lanes) == max(lanes)
     data = values, LANES * rows
     for i in range(rows):

@@ -25,7 +25,11 @@ from madam.parallel.workers import Workers
 
 @summing_kernel
 def _products(pieces: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.ndarray, out: np.ndarray) -> None:
-    """out (pieces, 3) = this rank's part of Σr, v · r and w · r. The vectors are (detectors, baselines)."""
+    """out (pieces, 3) = this rank's part of Σr, v · r and w · r.
+
+    `pieces` is PIECE (pieces,). The vectors are (detectors, baselines): `v` and `w` float32, and `r` in either
+    precision. Without `w`, it is `v`.
+    """
     prefer_wide_vectors()
     for k, piece in enumerate(pieces):
         own = slice(max(piece.start, 0), piece.stop)
@@ -43,7 +47,10 @@ def _products(pieces: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.nda
 def _combine(
     pieces: np.ndarray, amounts: np.ndarray, v: np.ndarray, w: np.ndarray | None, r: np.ndarray, z: np.ndarray
 ) -> float:
-    """z += amounts · (1, v, w) on each piece, for `amounts` (pieces, 3). Returns r · z."""
+    """z += amounts · (1, v, w) on each piece, for `amounts` (pieces, 3). Returns r · z.
+
+    The rest is as in `_products`, and `z` is like `r`.
+    """
     prefer_wide_vectors()
     product = 0.0
     for k, piece in enumerate(pieces):
@@ -59,6 +66,7 @@ def _combine(
 
 @kernel
 def _nearly_equal(a: np.ndarray, b: np.ndarray) -> bool:
+    """Both are (n,), and `b` is not negative."""
     prefer_wide_vectors()
     differs = False
     for i in range(a.size):

@@ -15,7 +15,10 @@ AHEAD = 64  # elements; eight streams at once outrun the hardware's prefetcher
 
 @kernel
 def to_lanes(values: np.ndarray, spans: np.ndarray, offsets: np.ndarray, data: np.ndarray, rows: int) -> None:
-    """data[i · LANES + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8."""
+    """data[i · LANES + l] = element − offsets[l], and zero outside the spans. `rows` is a multiple of 8.
+
+    `values` and `data` are flat, in either precision. `spans` is int64 (3, LANES), and `offsets` (LANES,).
+    """
     s, lows, highs = spans[0], spans[1], spans[2]
     all_from, all_to, none_from = max(lows), min(highs), max(highs)
     offset = load8(offsets, 0)
@@ -55,7 +58,11 @@ def from_lanes(
     values: np.ndarray | None,
     out: np.ndarray,
 ) -> None:
-    """element of `out` = data[i · LANES + l] − offsets[l] + diagonal · values. No diagonal is 1; no values are 0."""
+    """element of `out` = data[i · LANES + l] − offsets[l] + diagonal · values. No diagonal is 1; no values are 0.
+
+    `spans` is int64 (3, LANES), and `offsets` (LANES,). The others are flat, in either precision. `out` is written only
+    within the spans, and may be `values`.
+    """
     starts, lows, highs = spans[0], spans[1], spans[2]
     offset = load8(offsets, 0)
     for i in range(min(lows) & ~7, max(highs), 8):

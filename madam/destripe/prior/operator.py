@@ -32,7 +32,8 @@ def _moments(
 ) -> None:
     """For each piece, this rank's part of Σx, Σ u x, and Σ profile · x counted from its start and from its end.
 
-    `values` is (detectors, baselines), and `out` (pieces, 4). Kernel k's profile lies at profile_edges[k : k + 2].
+    `values` is (detectors, baselines) in either precision, and `pieces` PIECE (pieces,). It overwrites `out` (pieces,
+    4). Kernel k's profile lies in the flat `profiles`, between the int64 profile_edges[k : k + 2].
     """
     prefer_wide_vectors()
     for k in range(pieces.size):

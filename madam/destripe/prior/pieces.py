@@ -19,7 +19,11 @@ PIECE = np.dtype([(name, np.int64) for name in ("detector", "start", "stop", "mo
 
 @kernel
 def _cut_at_gaps(periods: np.ndarray, occupied: np.ndarray, origin: int, gap: int, out: np.ndarray) -> int:
-    """Count the pieces, and write as many as fit."""
+    """Count the pieces, and write as many as fit in `out`.
+
+    `periods` and `out` are PIECE (n,). `occupied` is uint8 (detectors, baselines with their halos), and this rank's
+    first baseline is its column `origin`.
+    """
     count = 0
     for period in periods:
         row = occupied[period.detector]
@@ -90,7 +94,10 @@ class PieceTotals:
 
 @summing_kernel
 def own_sums(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(pieces, 1): the sum of `values` (detectors, baselines) over this rank's part of each piece."""
+    """(pieces, 1): the sum of `values` (detectors, baselines) over this rank's part of each piece.
+
+    `pieces` is PIECE (pieces,), and `values` may be float32.
+    """
     sums = np.empty((pieces.size, 1))
     for k, piece in enumerate(pieces):
         own, total = values[piece.detector, max(piece.start, 0) : piece.stop], 0.0
@@ -102,7 +109,10 @@ def own_sums(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @kernel
 def add_levels(pieces: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
-    """Add each piece's level to its part of `values` (detectors, baselines)."""
+    """Add each piece's level to its part of `values` (detectors, baselines).
+
+    `pieces` is PIECE (pieces,), and `levels` (pieces,). `values` may be float32, or with `levels`, uint32 labels.
+    """
     for k, piece in enumerate(pieces):
         own = values[piece.detector, max(piece.start, 0) : piece.stop]
         for i in range(own.size):
@@ -113,7 +123,10 @@ def add_levels(pieces: np.ndarray, levels: np.ndarray, values: np.ndarray) -> No
 def subtract_levels(
     pieces: np.ndarray, levels: np.ndarray, normals: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = sums − normals · level, on each piece. The vectors are (detectors, baselines)."""
+    """out = sums − normals · level, on each piece. The vectors are (detectors, baselines).
+
+    `pieces` is PIECE (pieces,), and `levels` (pieces,). `out` may be float32.
+    """
     for k, piece in enumerate(pieces):
         own = piece.detector, slice(max(piece.start, 0), piece.stop)
         own_normals, own_sums, own_out = normals[own], sums[own], out[own]

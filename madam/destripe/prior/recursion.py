@@ -76,9 +76,10 @@ def _first_equal(bits: np.ndarray, row: int, recent: np.ndarray) -> int:
 def _factorise(
     groups: np.ndarray, normals: np.ndarray, data: np.ndarray, factors: np.ndarray, bits: np.ndarray, places: np.ndarray
 ) -> None:
-    """Append to `factors` (rows, 4, LANES), which `bits` views, and note in `places` which one each row takes.
+    """Append to `factors`, float32 (rows, 4, LANES) but flat, and note in `places` which one each row takes.
 
-    Leaves each group's last S in its `closing`.
+    `groups` is GROUP (n,), and each gets its last S in `closing`. `normals` is flat, and `data` is flat room for one
+    group. `bits` views the factors as uint64 (rows, FACTORS / 2), and `places` is uint32 (rows,).
     """
     zero, one, padding = splat8(0.0), splat8(1.0), np.empty(LANES)
     used = groups[0].offset
@@ -118,7 +119,11 @@ def _send_for(factors: np.ndarray, row: int) -> None:
 def _sweep(
     groups: np.ndarray, factors: np.ndarray, places: np.ndarray, values: np.ndarray, data: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = (D + T̃)⁻¹ values, block by block. `data` is room for one group."""
+    """out = (D + T̃)⁻¹ values, block by block. Both are flat, in either precision.
+
+    `groups`, `factors` and `places` are as `_factorise` left them, but for `closing`. `data` is flat room for one
+    group.
+    """
     no_offsets = np.zeros(LANES)
     for group in groups:
         own, scale = places[group.offset :], load8(group.scale, 0)

@@ -76,12 +76,14 @@ def _swapped(word: np.uint32) -> np.uint32:
 
 @kernel
 def _decode_floats(words: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Fill `out` (rows,) with the big-endian float32 at every `stride` of the flat uint32 `words`."""
     for i in range(out.size):
         out[i] = np.uint32(_swapped(words[np.uint64(i * stride)])).view(np.float32)
 
 
 @kernel
 def _decode_doubles(words: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Fill `out` (rows,) with the big-endian float64 at every `stride` of the flat uint32 `words`."""
     for i in range(out.size):
         high, low = _swapped(words[np.uint64(i * stride)]), _swapped(words[np.uint64(i * stride + 1)])
         out[i] = np.uint64(np.uint64(high) << np.uint64(32) | np.uint64(low)).view(np.float64)
@@ -89,6 +91,7 @@ def _decode_doubles(words: np.ndarray, stride: int, out: np.ndarray) -> None:
 
 @kernel
 def _decode_unaligned_floats(raw: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Fill `out` (rows,) with the big-endian float32 at every `stride` of the flat uint8 `raw`."""
     for i in range(out.size):
         at = np.uint64(i * stride)
         high = np.uint32(raw[at]) << 24 | np.uint32(raw[at + np.uint64(1)]) << 16

@@ -71,6 +71,7 @@ _CRC_TABLES = _crc_tables()
 
 @kernel
 def _crc(data: np.ndarray, tables: np.ndarray) -> np.int64:
+    """FLAC's CRC-16 of `data`, uint8 (n,), eight bytes at a time. `tables` is uint16 (8, 256)."""
     head = data.size % 8
     crc = np.int64(0)
     for i in range(head):

@@ -23,6 +23,7 @@ from madam.timelines.dataset import ANY_BIT, Flags
 
 @kernel
 def unseen_to_nan(values: np.ndarray) -> None:
+    """In place, in `values` (samples,)."""
     for i in range(values.size):
         values[i] = np.nan if abs(values[i] - UNSEEN) < -1e-5 * UNSEEN else values[i]
 
