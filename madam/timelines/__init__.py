@@ -5,6 +5,5 @@ with flags applied and each detector in a *row*. The *layout* says which baselin
 the model and the weights. A *chunk* is the samples that are read at once, of one detector or of a *pair* with the same
 pixels and opposite Q and U weights. A *pass* goes through the chunks once.
 
-Read dataset.py, timelines.py and pointing.py; then plan.py, reader.py and passes.py. The others each serve one of
-these.
+Read dataset.py, timelines.py and pointing.py; then plan.py, reader.py and passes.py. The others serve these.
 """

@@ -6,6 +6,5 @@ a pixel at the same angle, which fixes the difference of their levels. A *chain*
 within a rank, and a *node* is a chain with much of a row's weight, on whichever ranks it lies. The *probes* are a few
 pixels, the same on all ranks, that tie nodes to each other.
 
-Read monopole.py, then guess.py and chains.py. solve/start.py says when the guess is made, and cg/start.py if it is
-kept.
+Read monopole.py, then guess.py and chains.py. solve/start.py says when the guess is made.
 """
