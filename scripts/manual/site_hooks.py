@@ -33,14 +33,19 @@ def linked_from(page: Path) -> set[Path]:
     return {(page.parent / each).resolve() for each in LINKED_PATH.findall(page.read_text(encoding="utf-8"))}
 
 
+def files_in(path: Path) -> list[Path]:
+    """Empty if it is no folder."""
+    return sorted(each for each in path.glob("*") if each.is_file())
+
+
 def source_page(path: Path) -> str:
-    """A file's text, or a folder's list of files. The search leaves it out."""
+    """A file's text, or links to a folder's files. The search leaves it out."""
     if path.is_dir():
-        content = "\n".join(sorted(each.name for each in path.iterdir() if each.name != "__pycache__"))
+        body = "\n".join(f"- [`{each.name}`]({path.name}/{each.name}.md)" for each in files_in(path))
     else:
-        content = path.read_text(encoding="utf-8")
-    language = LANGUAGES.get(path.suffix, "text")
-    return f"---\nsearch: {{exclude: true}}\n---\n# `{path.relative_to(ROOT)}`\n\n````{language}\n{content}\n````\n"
+        language = LANGUAGES.get(path.suffix, "text")
+        body = f"````{language}\n{path.read_text(encoding='utf-8', errors='replace')}\n````"
+    return f"---\nsearch: {{exclude: true}}\n---\n# `{path.relative_to(ROOT)}`\n\n{body}\n"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -49,7 +54,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         files.append(File.generated(config, place, abs_src_path=str(path)))
 
     pages = [*OUTSIDE_PAGES, *DOCS.rglob("*.md")]
-    for path in sorted(set().union(*map(linked_from, pages))):
+    linked = {path for page in pages for path in linked_from(page)}
+    in_linked_folders = {each for path in linked for each in files_in(path)}
+    for path in sorted(linked | in_linked_folders):
         if path.exists() and path not in OUTSIDE_PAGES and not path.is_relative_to(DOCS):
             files.append(File.generated(config, place_in_site(path), content=source_page(path)))
     return files
