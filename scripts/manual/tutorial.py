@@ -1,4 +1,7 @@
-"""Read the steps of docs/tutorial.md, and take them as a reader would. The test and the pictures both use this."""
+"""Read the steps of docs/tutorial.md, and take them as a reader would. The test and the pictures both use this.
+
+A step is a block of `sh` or `python`. The install is a block of `bash`, and is left out.
+"""
 
 import contextlib
 import io
