@@ -25,11 +25,13 @@ from madam.maps.binning import Selection
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.solve.terms import choose_terms
+from madam.timelines.layout import Layout
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
-BLOCK_SECONDS, BLOCK_BASELINES = 1800.0, 256  # a block is at least this long
+BLOCK_SECONDS = 1800.0  # a block is about this long
+BLOCK_BASELINES = 256  # and with a prior, at least this long
 SMALL = 5e7  # columns times baselines; up to this, no slot is shared
 TOLERANCE, SMALL_TOLERANCE = 1e-5, 1e-11  # of a solve
 PRODUCT_ERROR = 1e-4  # of rounding in single precision, which averages out within a pixel
@@ -45,6 +47,20 @@ class _Coupling:
     columns: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Blocks:
+    """How time is cut. They are numbered through the detector's rows."""
+
+    rows: list[int]  # that the detector takes on this rank; [−1] if there are none
+    length: int  # baselines
+    per_row: int
+
+
+def _cut_into_blocks(name: str, layout: Layout, length: int) -> _Blocks:
+    rows = sorted({row for part in layout.parts for row, each in part.names.items() if each == name})
+    return _Blocks(rows or [-1], length, int(layout.bounds[-1]) // length + 1)
+
+
 def _global_pixels(samples: Samples, reader: Reader) -> Samples:
     size = reader.table.pixels_per_submap(reader.map_grid)
     slots, within = np.divmod(samples.pixels >> reader.shift_to(reader.map_grid), size)
@@ -58,11 +74,15 @@ def _entries(samples: Samples, reader: Reader) -> tuple[np.ndarray, np.ndarray, 
     weights = samples.general
     if weights is None:
         weights = np.ones((count, 1)) if samples.rows is None else samples.rows[:, :3] / [1, QUANTA, QUANTA]
+
     baselines = np.repeat(np.arange(samples.edges.size - 1), np.diff(np.clip(samples.edges, 0, count)))
     used = np.flatnonzero(samples.pixels >= 0)
     keys = (baselines[used] << 32) + samples.pixels[used]
     order = np.argsort(keys, kind="stable")
-    used, keys, starts = used[order], keys[order], np.flatnonzero(np.diff(keys[order], prepend=-1))
+    used = used[order]
+    keys = keys[order]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+
     products = reader.basis.values(samples.edges, count)[used, :, None] * weights[used, None, :]
     sums = samples.chunk.weights[0] * np.add.reduceat(products, starts) if starts.size else products
     return keys[starts] >> 32, keys[starts] & 0xFFFFFFFF, sums
@@ -73,17 +93,23 @@ def _slot_holders(seen: np.ndarray, margin: int) -> tuple[np.ndarray, np.ndarray
 
     So that no sum is lost, a pixel keeps its slot until another needs it, and the first one has it from the start.
     """
-    holders, last_needed, history = np.zeros(0, np.int32), np.zeros(0, np.int64), []
+    holders = np.zeros(0, np.int32)
+    last_needed = np.zeros(0, np.int64)
+    history = []
     for block in range(len(seen)):
         needed = seen[max(block - margin, 0) : block + margin + 1].max(axis=0)
         last_needed[needed[holders]] = block
         needed[holders] = False
-        new, free = np.flatnonzero(needed), np.flatnonzero(last_needed < block)
+
+        new = np.flatnonzero(needed)
+        free = np.flatnonzero(last_needed < block)
         free = free[np.argsort(last_needed[free], kind="stable")][: new.size]
-        holders[free], last_needed[free] = new[: free.size], block
+        holders[free] = new[: free.size]
+        last_needed[free] = block
         holders = np.append(holders, new[free.size :].astype(np.int32))
         last_needed = np.append(last_needed, np.full(new.size - free.size, block))
         history.append(holders.copy())
+
     table = np.empty((len(seen), holders.size), np.int32)
     for block in reversed(range(len(seen))):
         holders[: history[block].size] = history[block]
@@ -103,56 +129,78 @@ class DetectorCovariance:
         team: Team,
         log: Log,
     ) -> None:
-        layout, self._team, self._nnz = reader.plan.layout, team, reader.nnz
-        self._pixels, basis = reader.map_grid.pixels, reader.basis.size
-        rows = sorted({row for part in layout.parts for row, each in part.names.items() if each == name}) or [-1]
-        shape, whole = (len(rows), layout.count, basis), int(layout.bounds[-1])
-        self.is_exact = not prior or not team.max(int(self._pixels * reader.nnz * whole > SMALL))
-        duration = (prior.duration if prior else team.max(layout.grid.length) / timelines.fsample) or 1.0
-        length = (
-            whole + 1
-            if prior and self.is_exact
-            else max(round(BLOCK_SECONDS / duration), BLOCK_BASELINES if prior else 1)
-        )
-        row_blocks = whole // length + 1
+        layout = reader.plan.layout
+        self._team = team
+        self._nnz = reader.nnz
+        self._pixels = reader.map_grid.pixels
 
-        normals, found = np.zeros((*shape, basis)), [list[tuple]() for _ in range(team.workers.count)]
-        matrices = [np.zeros((1, self._pixels, binning.matrix_columns(reader.nnz))) for _ in found]
-        targets = binning.BaselineTargets(np.zeros(shape), normals, layout.first, reader.basis, None)
+        is_large = self._pixels * self._nnz * int(layout.bounds[-1]) > SMALL
+        self.is_exact = not prior or not team.max(int(is_large))
+        blocks = _cut_into_blocks(name, layout, self._block_length(layout, prior, timelines.fsample))
 
-        def add(worker: int, chunk: Chunk) -> None:
-            (samples,), row = reader.read(timelines, chunk), rows.index(chunk.detectors[0])
-            samples = _global_pixels(samples, reader)
-            binning.add_samples(
-                replace(samples, chunk=chunk._replace(detectors=(row,))), 0, matrices[worker], None, targets
-            )
-            baselines, pixels, values = _entries(samples, reader)
-            baselines += chunk.first - layout.first
-            blocks = row * row_blocks + (layout.offset + baselines) // length
-            found[worker].append((blocks * self._pixels + pixels, row * layout.count + baselines, values))
+        normals, self.matrices, self._coupling = self._read(name, timelines, reader, blocks, log)
+        self.white = pixel_matrices.unpack(self.matrices, self._nnz)
+        self._holders, self._first_blocks = self._share_slots(blocks, layout, margin=1 if prior else 0)
 
-        walk(Selection(frozenset([name])).chunks(reader), add, team, log)
-        self.matrices = team.sum(sum(matrices[1:], matrices[0])[0])  # (pixels, upper triangle and more)
-        self.white = pixel_matrices.unpack(self.matrices, reader.nnz)
-        self._coupling = self._assemble([each for own in found for each in own], shape)
-        seen = np.zeros((len(rows) * row_blocks, self._pixels), np.uint8)
-        seen[self._coupling.blocks, self._coupling.columns // reader.nnz] = 1
-        self._holders, self._first_blocks = _slot_holders(layout.team.max(seen) > 0, 1 if prior else 0)
         self._without_sky = None
         if reader.model.has_baselines:
-            terms, preconditioner, _ = choose_terms(reader.model, normals, prior and prior.of_rows(rows), team)
+            terms, preconditioner, _ = choose_terms(reader.model, normals, prior and prior.of_rows(blocks.rows), team)
             self._without_sky = SystemWithoutSky(terms, preconditioner, team)
 
+    def _block_length(self, layout: Layout, prior: PriorLayout | None, fsample: float) -> int:
+        """In baselines. Without a prior, K⁻¹ links no two of them, so any length is exact."""
+        if prior and self.is_exact:
+            return int(layout.bounds[-1]) + 1
+        duration = (prior.duration if prior else self._team.max(layout.grid.length) / fsample) or 1.0
+        return max(round(BLOCK_SECONDS / duration), BLOCK_BASELINES if prior else 1)
+
+    def _read(
+        self, name: str, timelines: Timelines, reader: Reader, blocks: _Blocks, log: Log
+    ) -> tuple[np.ndarray, np.ndarray, _Coupling]:
+        """One pass gives this rank's FᵀC⁻¹F, all ranks' PᵀC⁻¹P as (pixels, upper triangle and more), and Bᵀ."""
+        team = self._team
+        layout = reader.plan.layout
+        shape = len(blocks.rows), layout.count, reader.basis.size
+        normals = np.zeros((*shape, reader.basis.size))
+        targets = binning.BaselineTargets(np.zeros(shape), normals, layout.first, reader.basis, None)
+        found = [list[tuple]() for _ in range(team.workers.count)]
+        matrices = [np.zeros((1, self._pixels, binning.matrix_columns(self._nnz))) for _ in found]
+
+        def add(worker: int, chunk: Chunk) -> None:
+            (samples,) = reader.read(timelines, chunk)
+            samples = _global_pixels(samples, reader)
+            row = blocks.rows.index(chunk.detectors[0])
+            in_own_row = replace(samples, chunk=chunk._replace(detectors=(row,)))
+            binning.add_samples(in_own_row, 0, matrices[worker], None, targets)
+
+            baselines, pixels, values = _entries(samples, reader)
+            baselines += chunk.first - layout.first
+            block = row * blocks.per_row + (layout.offset + baselines) // blocks.length
+            found[worker].append((block * self._pixels + pixels, row * layout.count + baselines, values))
+
+        walk(Selection(frozenset([name])).chunks(reader), add, team, log)
+        total = team.sum(sum(matrices[1:], matrices[0])[0])
+        return normals, total, self._assemble([each for own in found for each in own], shape)
+
+    def _share_slots(self, blocks: _Blocks, layout: Layout, margin: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `_slot_holders`, for the pixels that any rank with these rows sees."""
+        seen = np.zeros((len(blocks.rows) * blocks.per_row, self._pixels), np.uint8)
+        seen[self._coupling.blocks, self._coupling.columns // self._nnz] = 1
+        return _slot_holders(layout.team.max(seen) > 0, margin)
+
     def _assemble(self, found: list[tuple], shape: tuple[int, int, int]) -> _Coupling:
-        nnz, basis = self._nnz, shape[2]
+        nnz = self._nnz
+        basis = shape[2]
         nothing = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, basis, nnz))
         keys, baselines, values = map(np.concatenate, zip(nothing, *found, strict=True))
+
         distinct, back = np.unique(keys, return_inverse=True)
         places = np.broadcast_arrays(
             nnz * back[:, None, None] + np.arange(nnz), basis * baselines[:, None, None] + np.arange(basis)[:, None]
         )
         size = nnz * distinct.size, int(np.prod(shape))
         matrix = sparse.csr_array((values.reshape(-1), tuple(each.reshape(-1) for each in places)), size)
+
         blocks, pixels = np.divmod(distinct, self._pixels)
         return _Coupling(matrix, blocks.repeat(nnz), (nnz * pixels[:, None] + np.arange(nnz)).reshape(-1))
 
@@ -170,9 +218,8 @@ class DetectorCovariance:
         space = Workspace(b, direction, product, product, tolerance=PRODUCT_ERROR if in_single else 0.0)
 
         state = State(buffers.zeros(b.size))
-        if not solve_plainly(
-            LinearSystem(self._without_sky, b, Vectors(self._team)), state, space, tolerance, MOST_STEPS
-        ):
+        system = LinearSystem(self._without_sky, b, Vectors(self._team))
+        if not solve_plainly(system, state, space, tolerance, MOST_STEPS):
             raise NotConverged(
                 "The prior could not be inverted for file_covmat. Check the noise model, or use kfilter = F."
             )
@@ -186,8 +233,11 @@ class DetectorCovariance:
 
     def subtract_own_part(self, matrix: np.ndarray, progress: Callable[[float], None]) -> None:
         """Of Bᵀ K⁻¹ B, from the square `matrix`."""
-        coupling, nnz, slots = self._coupling, self._nnz, self._team.max(self._holders.shape[1])
+        coupling = self._coupling
+        nnz = self._nnz
+        slots = self._team.max(self._holders.shape[1])
         tolerance = SMALL_TOLERANCE if self.is_exact else TOLERANCE
+
         for slot in range(slots):
             has_slot = slot < self._holders.shape[1]
             holders = self._holders[coupling.blocks, slot] if has_slot else np.full(coupling.blocks.size, -1)

@@ -45,8 +45,10 @@ def _smooth_maps(nside: int, nnz: int) -> np.ndarray:
 def _correct(matrix: np.ndarray, white: np.ndarray, maps: np.ndarray, exact: np.ndarray) -> float:
     """Make matrix · maps = exact by a symmetric change of low rank. Returns the largest error that it had there."""
     weighted = (white @ maps.reshape(*white.shape[:2], -1)).reshape(maps.shape)
-    errors, duals = exact - matrix @ maps, weighted @ np.linalg.pinv(maps.T @ weighted, 1e-8, hermitian=True)
+    errors = exact - matrix @ maps
+    duals = weighted @ np.linalg.pinv(maps.T @ weighted, 1e-8, hermitian=True)
     inversion.add_symmetric(matrix, errors - duals @ (maps.T @ errors) / 2, duals)
+
     scales = np.sum(maps * (exact + WEAKEST * weighted), axis=0)
     return float(np.max(np.abs(np.sum(maps * errors, axis=0))[scales > 0] / scales[scales > 0], initial=0))
 
@@ -57,6 +59,7 @@ def _fill(matrix: np.ndarray, detector: DetectorCovariance, nside: int, team: Te
     detector.subtract_own_part(matrix, log.progress)
     for rows in inversion.slabs(len(matrix)) if team.size > 1 else ():
         team.comm.Reduce(matrix[rows] if team.rank else MPI.IN_PLACE, None if team.rank else matrix[rows])
+
     pixels, nnz, _ = detector.white.shape
     maps = None if detector.is_exact else _smooth_maps(nside, nnz)
     exact = None if maps is None else np.transpose([detector.times(each) for each in maps.T])
@@ -96,17 +99,24 @@ def write_covariance(timelines: Timelines, plan: Plan, outputs: RunOutputs, team
         )
     if settings.mode_detweight:
         log.warn("file_covmat takes the weights as 1/σ², which they are only with mode_detweight = 0.")
+
     with log.phase("making the inverse covariance"):
         reader = Reader(timelines, plan, team)
         prior = lay_out_prior(timelines, plan, team)
         with team.together():
-            matrix, total = buffers.zeros((side, side)), buffers.zeros((side, side) if team.rank == 0 else 0)
-        matrices, error, is_exact = np.zeros(1), 0.0, True
+            matrix = buffers.zeros((side, side))
+            total = buffers.zeros((side, side) if team.rank == 0 else 0)
+
+        matrices = np.zeros(1)
+        error = 0.0
+        is_exact = True
         for name in plan.layout.all_names:
             detector = DetectorCovariance(name, timelines, reader, prior, team, log)
             error = max(error, _fill(matrix, detector, settings.nside_map, team, log))
-            matrices, is_exact, white = matrices + detector.matrices, is_exact and detector.is_exact, detector.white
-            del detector
+            matrices = matrices + detector.matrices
+            is_exact = is_exact and detector.is_exact
+            white = detector.white
+            del detector  # before the next is made
 
             def write(name: str = name, white: np.ndarray = white) -> Record:
                 np.add(total, matrix, out=total)
@@ -114,6 +124,7 @@ def write_covariance(timelines: Timelines, plan: Plan, outputs: RunOutputs, team
                 return outputs.announce("inverse covariance", name, path)
 
             record += team.on_root(write)
+
     if error > ACCURACY:
         log.warn(f"file_covmat is approximate: smooth modes were {error:.1%} off, and others may be. Lower nside_map.")
 
@@ -123,7 +134,9 @@ def write_covariance(timelines: Timelines, plan: Plan, outputs: RunOutputs, team
         about = About(settings.nside_map, nnz, unit_of(timelines, settings), left_out, error, cards)
         of_sum = covariance_files.write_fits(outputs.covariance_target("sum"), total, about)
         written = outputs.announce("inverse covariance", "", of_sum)
-        white, limit = pixel_matrices.unpack(matrices, nnz), FREE_IF_EXACT if is_exact else FREE
+
+        white = pixel_matrices.unpack(matrices, nnz)
+        limit = FREE_IF_EXACT if is_exact else FREE
         free = inversion.invert(total, white, solved, limit, room=matrix)
         log.say(f"  Modes that the data leave free: {len(free)}")
         inverse = covariance_files.write_fits(outputs.covariance_target("inverse"), total, about, free)
