@@ -22,7 +22,8 @@ from madam.kernels.simd import (
 )
 
 AHEAD = np.uint64(24)  # samples between fetching a pixel and using it
-_NOTHING, _NONE_EXCLUDED = np.zeros(0), np.zeros(0, np.uint8)
+_NOTHING = np.zeros(0)
+_NONE_EXCLUDED = np.zeros(0, np.uint8)
 
 
 def triangle_size(nnz: int) -> int:
@@ -147,12 +148,15 @@ def _add_general(
 def _add_functions(samples: Samples, shift: int, baselines: BaselineTargets) -> float:
     """Baseline sums for any basis. Returns yᵀC⁻¹y."""
     sums, normals, origin, basis, excluded = baselines
-    used, own = samples.pixels >= 0, slice(samples.chunk.first - origin, samples.chunk.last - origin)
+    used = samples.pixels >= 0
+    own = slice(samples.chunk.first - origin, samples.chunk.last - origin)
     if excluded is not None:
         used[used] = excluded[samples.pixels[used] >> shift] == 0
+
     functions = basis.values(samples.edges, used.size) * used[:, None]
     starts = np.maximum(samples.edges[:-1], 0)
-    (detector,), (weight,) = samples.chunk.detectors, samples.chunk.weights
+    (detector,) = samples.chunk.detectors
+    (weight,) = samples.chunk.weights
     signal = np.where(used, samples.signals[0], 0.0)
     sums[detector, own] += weight * np.add.reduceat(functions * signal[:, None], starts)
     if normals is not None:
@@ -172,23 +176,28 @@ def add_samples(
 
     Returns yᵀC⁻¹y: with `baselines`, of the samples that they take.
     """
-    chunk, signals, maps = samples.chunk, samples.signals, (matrices, sums)
+    chunk = samples.chunk
+    signals = samples.signals
+    maps = matrices, sums
+
     if samples.general is not None and (matrices is not None or sums is not None):
         rows = (np.empty((0, 0)) if each is None else each.reshape(-1, each.shape[2]) for each in maps)
         _add_general(samples.pixels, shift, samples.general, chunk.weights[0], signals[0], *rows)
         maps = None, None
     if samples.general is not None and baselines and not baselines.basis.is_constant:
         return _add_functions(samples, shift, baselines)
-    of_baselines, excluded = [_NOTHING] * 4, _NONE_EXCLUDED
+
+    # `_add_packed` takes all that is left, with an empty array for what is not wanted.
+    of_baselines = [_NOTHING] * 4
+    excluded = _NONE_EXCLUDED
     if baselines:
-        own, pair = (
-            slice(chunk.first - baselines.origin, chunk.last - baselines.origin),
-            (chunk.detectors[0], chunk.detectors[-1]),
-        )
+        own = slice(chunk.first - baselines.origin, chunk.last - baselines.origin)
+        pair = chunk.detectors[0], chunk.detectors[-1]
         of_baselines = [
             _NOTHING if each is None else each[row, own].reshape(-1) for each in baselines[:2] for row in pair
         ]
         excluded = _NONE_EXCLUDED if baselines.excluded is None else baselines.excluded
+
     flat = tuple(_NOTHING if each is None else each.reshape(-1) for each in maps)
     inputs = samples.pixels, shift, samples.rows, samples.edges, samples.pair_weights, (signals[0], signals[-1])
     return _add_packed(*inputs, flat, excluded, tuple(of_baselines))

@@ -52,7 +52,10 @@ class Projection:
         exchange: Exchange,
         workers: Workers,
     ) -> None:
-        self._parts, self.nnz, self.exchange, self._workers = parts, nnz, exchange, workers
+        self._parts = parts
+        self.nnz = nnz
+        self.exchange = exchange
+        self._workers = workers
         self._shape = max(shape[0], 1), shape[1]  # an empty baseline's entry points at pixel 0
         self._double = [buffers.zeros((*self._shape, map_columns(nnz))) for _ in parts]
         self._lanes: list[np.ndarray] = []
@@ -109,11 +112,12 @@ class Projection:
 
     def at_owners(self, sky: np.ndarray, change: Callable[[np.ndarray], None]) -> None:
         """Sum the ranks' maps, call change(positions among the owned submaps) on the sums, and share the result."""
-        self.exchange.sum_and_share(
-            sky,
-            sky.shape[2] == self.nnz + 1,
-            lambda which: self._workers.ranges(which.size, lambda a, b: change(which[a:b])),
-        )
+
+        def on_all_workers(which: np.ndarray) -> None:
+            self._workers.ranges(which.size, lambda a, b: change(which[a:b]))
+
+        is_padded = sky.shape[2] == self.nnz + 1
+        self.exchange.sum_and_share(sky, is_padded, on_all_workers)
 
     def subtract_sky_term(
         self,
@@ -123,7 +127,8 @@ class Projection:
         binned: np.ndarray | None = None,
     ) -> None:
         """out −= Bᵀ W B amplitudes. `binned` gets B amplitudes on the owned submaps."""
-        sky, slots = self.scatter(amplitudes), self.exchange.owned
+        sky = self.scatter(amplitudes)
+        slots = self.exchange.owned
         multiply = pixel_matrices.multiply_lanes if isinstance(out, Lanes) else pixel_matrices.multiply
 
         def solve(which: np.ndarray) -> None:

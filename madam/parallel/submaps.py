@@ -72,6 +72,7 @@ class SubmapTable:
         local = self.renumber(pixels)
         if local.min() >= -1:
             return local
+
         missing = np.flatnonzero(local < -1)
         submaps = pixels[missing] >> self._bits
         with self._lock:
@@ -95,7 +96,8 @@ class GrowingMap:
 
     def current(self) -> np.ndarray:
         """(slots, pixels per submap, columns)"""
-        slots, old = self._table.count, self._values
+        slots = self._table.count
+        old = self._values
         if slots > len(old):
             slot_bytes = old.shape[1] * old.shape[2] * old.itemsize
             if buffers.untouched_is_free():  # growing copies, so reserve generously
@@ -180,14 +182,18 @@ class Exchange:
     def __init__(self, team: Team, table: SubmapTable, submap_bytes: int) -> None:
         self._team = team
         seen = table.seen
+
+        # Consecutive submaps go to consecutive viewers.
         sees = (table.slot_of >= 0).astype(np.int32)
-        viewers, turn = team.sum(sees), team.sum_before(sees)
-        place = np.cumsum(viewers > 0)  # consecutive submaps go to consecutive viewers
+        viewers = team.sum(sees)
+        turn = team.sum_before(sees)
+        place = np.cumsum(viewers > 0)
         mine = sees.astype(bool) & (place % np.maximum(viewers, 1) == turn)
         owner = team.max(np.where(mine, team.rank, -1).astype(np.int32))[seen]
         self.owned = np.flatnonzero(owner == team.rank)  # slots
         self.submaps = seen[self.owned]
 
+        # Tell each owner which of its submaps this rank sees.
         borrowed = np.flatnonzero(owner != team.rank)
         borrowed = borrowed[np.argsort(owner[borrowed], kind="stable")]
         asked = np.bincount(owner[borrowed], minlength=team.size)
@@ -197,10 +203,11 @@ class Exchange:
         team.comm.Alltoallv([seen[borrowed], asked], [lent, offered])
         borrower = np.repeat(np.arange(team.size), offered)
         self.travelling = borrowed.size + lent.size  # submaps sent in a sum and its return
-        count = int(np.clip(team.max(borrowed.size) * submap_bytes // ROUND_BYTES, 1, MAX_ROUNDS))
+
+        rounds = int(np.clip(team.max(borrowed.size) * submap_bytes // ROUND_BYTES, 1, MAX_ROUNDS))
 
         def in_round(submaps: np.ndarray, number: int) -> np.ndarray:
-            return place[submaps] // team.size % count == number
+            return place[submaps] // team.size % rounds == number
 
         def side(slots: np.ndarray, peers: np.ndarray, number: int) -> _Side:
             chosen = in_round(seen[slots], number)
@@ -208,11 +215,11 @@ class Exchange:
 
         self._rounds = [
             _Round(
-                side(borrowed, owner[borrowed], number),
-                side(table.slot_of[lent].astype(np.int64), borrower, number),
-                np.flatnonzero(in_round(self.submaps, number)),
+                borrowed=side(borrowed, owner[borrowed], number),
+                lent=side(table.slot_of[lent].astype(np.int64), borrower, number),
+                owned=np.flatnonzero(in_round(self.submaps, number)),
             )
-            for number in range(count)
+            for number in range(rounds)
         ]
         self._outgoing = self._incoming = np.empty(0)
 
@@ -224,6 +231,7 @@ class Exchange:
         needed = size * max(source.slots.size, target.slots.size) + 1
         if needed > self._outgoing.size or values.dtype != self._outgoing.dtype:
             self._outgoing, self._incoming = buffers.zeros((2, needed), values.dtype)
+
         rows = values.reshape(len(values), values.shape[1] * values.shape[2])
         pack(rows, source.slots, self._outgoing)
         submap = MPI.BYTE.Create_contiguous(size * values.itemsize).Commit()  # keeps the counts below 2³¹
