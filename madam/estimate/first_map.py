@@ -41,11 +41,15 @@ from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
 # The first solve's prior is a generous one: too much power costs little, and too little leaves stripes in.
-BASELINE_SECONDS, LEAST_SAMPLES = 2.0, 4  # with 8 s, steep detectors' stripes reach the others' estimates
-KNEE, SLOPE = 0.3, -2.0  # the knee is in cycles per baseline
-FIRST_CGLIMIT, CGLIMIT, MOST_STEPS = 1e-4, 1e-8, 200
+BASELINE_SECONDS = 2.0  # with 8 s, steep detectors' stripes reach the others' estimates
+LEAST_SAMPLES = 4  # of a baseline
+KNEE = 0.3  # cycles per baseline
+SLOPE = -2.0
+FIRST_CGLIMIT, CGLIMIT = 1e-4, 1e-8
+MOST_STEPS = 200
 PIXEL_LIMIT = 1e-3
-WINDOWS, WINDOW_SAMPLES = 12, 1024  # that each detector's rough sigma comes from
+WINDOWS = 12  # that each detector's rough sigma comes from
+WINDOW_SAMPLES = 1024
 LEAST_SIGMA = 0.5  # of the median: a dead detector must not take all the weight
 
 
@@ -83,9 +87,11 @@ def _without_lines(
         own = lines.get(group.detectors[row].name) if row in group.detectors else None
         if not own:
             return signal
+
         good = timelines.usable(row, start, stop, pixel_grid)
         if mask:
             good[good] = ~pixel_grid.masked(mask, timelines.pointing(row, start, stop, pixel_grid).pixels[good])
+
         cuts = np.unique(np.clip(timelines.period_edges, start, stop))[1:-1] - start
         periods = map(Stretch, np.split(signal, cuts), np.split(good, cuts))
         return np.concatenate([without_lines(each, own).values for each in periods])
@@ -93,9 +99,11 @@ def _without_lines(
     return replace(timelines, subtracted=subtracted) if lines else timelines
 
 
-def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team: Team) -> dict[str, float]:
-    """Collective. The windows do not depend on the ranks."""
-    layout, found, (low, high) = plan.layout, defaultdict(list), plan.sample_range
+def _scatters(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team: Team) -> defaultdict[str, list[float]]:
+    """Collective: each detector's, in those windows that have one. The windows do not depend on the ranks."""
+    layout = plan.layout
+    low, high = plan.sample_range
+    found = defaultdict(list)
     with team.together():
         for part in layout.parts:
             first, end = layout.groups[part.group].period_edges[[0, -1]] - layout.origin
@@ -104,16 +112,24 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team:
                     stop = min(start + WINDOW_SAMPLES, end, layout.grid.period_edges[-1])
                     if plan.weights[row].at(np.array(start)) > 0:
                         found[name].append(scatter(timelines, row, start, stop, pixel_grid))
+
     merged = defaultdict[str, list[float]](list)
     for name, values in itertools.chain(*(each.items() for each in team.gather(dict(found)))):
         merged[name] += [each for each in values if not math.isnan(each)]
-    varying = {name: [each for each in values if each > 0] for name, values in merged.items()}
+    return merged
+
+
+def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team: Team) -> dict[str, float]:
+    """Collective. It is infinite for a detector whose signal does not vary."""
+    scatters = _scatters(timelines, plan, pixel_grid, team)
+    varying = {name: [each for each in values if each > 0] for name, values in scatters.items()}
     sigmas = {name: float(np.median(values)) for name, values in varying.items() if values}
-    if not sigmas and any(merged.values()):
+    if not sigmas and any(scatters.values()):
         raise InputError("No detector's signal varies, so there is no noise to estimate. Check the components.")
+
     typical = statistics.median_high(sigmas.values() or [1.0])  # also for one that is flagged in every window
     sigmas = {name: max(each, LEAST_SIGMA * typical) for name, each in sigmas.items()}
-    return {name: sigmas.get(name, math.inf if merged[name] else typical) for name in layout.all_names}
+    return {name: sigmas.get(name, math.inf if scatters[name] else typical) for name in plan.layout.all_names}
 
 
 def _model(run_model: Model, settings: Settings) -> Model:
@@ -240,7 +256,8 @@ def _rough_spectra(bends: Bends, sigmas: Mapping[str, float], fsample: float, te
 
 def _with_probe(sky: np.ndarray, inverses: Inverses, exchange: Exchange, reader: Reader) -> np.ndarray:
     """Collective: (local pixels, 2 nnz), from the owned submaps."""
-    nnz, size = reader.nnz, reader.table.pixels_per_submap(reader.pixel_grid)
+    nnz = reader.nnz
+    size = reader.table.pixels_per_submap(reader.pixel_grid)
     values = buffers.zeros((reader.table.count, size, 2 * nnz))
     values[exchange.owned, :, :nnz] = sky
     for k, (slot, submap) in enumerate(zip(exchange.owned.tolist(), exchange.submaps.tolist(), strict=True)):
@@ -274,7 +291,8 @@ def first_map(
     spectra |= {name: each.spectrum(fsample) for name, each in lessons.estimates.items() if each.sigma < math.inf}
     timelines = _with_rough_noise(timelines, sigmas, spectra, plan)
 
-    reader = Reader(timelines, make_plan(timelines, plan.layout.grid.period_edges, model, team, log), team)
+    reweighted = make_plan(timelines, plan.layout.grid.period_edges, model, team, log)
+    reader = Reader(timelines, reweighted, team)
     first_method = method if lessons.estimates else replace(method, cglimit=FIRST_CGLIMIT)
     solver, problem = read(timelines, reader, first_method, team, log)
     if not lessons.estimates:

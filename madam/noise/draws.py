@@ -99,7 +99,8 @@ def _handover(cycles: np.ndarray) -> np.ndarray:
 
 def _filters(powers: np.ndarray) -> np.ndarray:
     """Each level's taps, from the spectrum times its rate, (levels, CYCLES)."""
-    levels, filters = len(powers), []
+    levels = len(powers)
+    filters = []
     for level, power in enumerate(powers):
         share = (_handover(CYCLES) if level else 1) - (_handover(4 * CYCLES) if level < levels - 1 else 0)
         filters.append(np.roll(np.fft.irfft(np.sqrt(np.maximum(share, 0) * power)), TAPS // 2)[:TAPS])
@@ -123,10 +124,12 @@ def _with_wide_lines(spectrum: Spectrum, rate: float) -> np.ndarray:
     frequencies = rate * np.maximum(CYCLES, 0.01)
     if not spectrum.lines.size:
         return spectrum(frequencies)
+
     fine = np.maximum(rate * np.linspace(0, 0.5, 16 * (CYCLES.size - 1) + 1), frequencies[0])
     power = spectrum(fine)
     continuum = np.minimum.accumulate(power)
     lines = np.bincount((np.arange(fine.size) + 8) // 16, power - continuum) / 16
+
     window = np.hanning(4 * 4096 // TAPS | 1) ** 2
     return continuum[::16] + np.convolve(np.pad(lines, window.size // 2, "reflect"), window / window.sum(), "valid")
 
@@ -135,14 +138,18 @@ class TotalNoise:
     """White noise and any spectrum, which is followed down to one cycle in `samples`."""
 
     def __init__(self, sigma: float, spectrum: Spectrum | None, fsample: float, samples: int) -> None:
-        powers, self._sigma, too_strong = list[np.ndarray](), sigma, False
+        self._sigma = sigma
+        powers: list[np.ndarray] = []
+        too_strong = False
         while spectrum and not too_strong and len(powers) < MOST_LEVELS and 4 ** len(powers) <= max(samples, 1):
             rate = fsample / 4 ** len(powers)
             powers.append(_with_wide_lines(spectrum, rate) * rate / sigma**2)
             too_strong = len(powers) > 1 and powers[-1].mean() > WIDEST_RANGE**2
+
         self._filters = None
         if np.any(powers):  # a level that is left out still takes its band, which the one above could not shape
-            filters = _filters(np.array(powers) + 0.25 ** np.arange(len(powers))[:, None])
+            white = 0.25 ** np.arange(len(powers))[:, None]
+            filters = _filters(np.array(powers) + white)
             self._filters = filters[:-1] if too_strong else filters
 
     def draw(self, keys: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -158,7 +165,8 @@ class NoiseMaker:
     """The simulated survey's, with the white and the correlated part apart."""
 
     def __init__(self, spectrum: KneeSpectrum, fsample: float, seed: int) -> None:
-        self._seed, self._sigma = seed, math.sqrt(spectrum.white_level * fsample)
+        self._seed = seed
+        self._sigma = math.sqrt(spectrum.white_level * fsample)
         levels = 1 + max(0, math.ceil(math.log(0.07 * fsample / spectrum.fmin, 4)))  # the last resolves fmin's bend
         rates = [fsample / 4**level for level in range(levels)]
         self._filters = _filters(np.array([spectrum(CYCLES * rate) * rate for rate in rates]))
@@ -171,9 +179,8 @@ class NoiseMaker:
         return self._keys[detector, realisation]
 
     def white(self, detector: int, realisation: int, start: int, stop: int) -> np.ndarray:
-        return gaussians(self._stream_keys(detector, realisation)[0], start, stop)[: stop - start] * np.float32(
-            self._sigma
-        )
+        key = self._stream_keys(detector, realisation)[0]
+        return gaussians(key, start, stop)[: stop - start] * np.float32(self._sigma)
 
     def correlated(self, detector: int, realisation: int, start: int, stop: int) -> np.ndarray:
         return _cascade(self._stream_keys(detector, realisation)[1:], self._filters, _interpolator(), start, stop)
