@@ -56,7 +56,8 @@ def _settings(options: argparse.Namespace, team: Team, **forced: object) -> Sett
 
 def map_files(settings: Settings, team: Team, keep: Sequence[str] = ()) -> tuple[Record, Path | None]:
     """Run the pipeline on the data that the settings name."""
-    settings, log = as_checkpointed(settings, team), Log(settings.info, team.rank == 0)
+    settings = as_checkpointed(settings, team)
+    log = Log(settings.info, team.rank == 0)
     outputs = Outputs(settings, keep)
     try:
         timelines = _open_checked(outputs, settings, team)
@@ -78,7 +79,9 @@ def noise(options: argparse.Namespace, team: Team) -> None:
     only_noise: dict[str, Any] = {key: type(getattr(given, key))() for key in OUTPUT_KEYS}
     only_noise["file_noise"] = "!" * target.overwrite + os.path.abspath(target.path)
     settings = replace(given, **only_noise, checkpoint=False, noloops_time=1, ksecond=False)
-    outputs, log = Outputs(settings), Log(settings.info, team.rank == 0)
+
+    outputs = Outputs(settings)
+    log = Log(settings.info, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
     noise_run = Run(timelines, outputs, settings, team, log)
     noise_run.find_noise(timelines, log)
@@ -102,15 +105,20 @@ def _judge_process_limit(allowance: resources.Allowance, most: float, least: flo
 
 
 def check(options: argparse.Namespace, team: Team) -> None:
-    settings, ranks = _settings(options, team), options.ranks or team.size
-    outputs, log = Outputs(settings), Log(0, team.rank == 0)
+    settings = _settings(options, team)
+    ranks = options.ranks or team.size
+    outputs = Outputs(settings)
+    log = Log(0, team.rank == 0)
     timelines = _open_checked(outputs, settings, team)
     checked = check_run(timelines, outputs, None, settings, team, log)
     plan = checked.plan
+
     share = resources.share_of_node(team)  # now that the headers are held
     threads = resources.thread_count(settings.nthreads, share)
-    memory = MemoryModel(timelines, plan, checked.method, Work.of(settings, outputs.need_baselines), threads)
+    work = Work.of(settings, outputs.need_baselines)
+    memory = MemoryModel(timelines, plan, checked.method, work, threads)
     most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
+
     lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes)]
     lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
@@ -121,6 +129,7 @@ def check(options: argparse.Namespace, team: Team) -> None:
         needed, on_disk = covariance_bytes(plan, timelines.nnz, ranks, settings)
         lines.append(f"file_covmat: about {size(needed + share.held)} on one rank, and {size(on_disk)} of files")
     log.say("\n".join(lines), level=0)
+
     if settings.file_covmat:
         allowance = share.allowance(settings.memory_limit or share.memory * team.size, threads)
         team.on_root(lambda: require_room(plan, timelines.nnz, ranks, allowance, share.held, outputs))
@@ -128,9 +137,11 @@ def check(options: argparse.Namespace, team: Team) -> None:
         raise InputError(
             f"That is above memory_limit = {size(settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."
         )
+
     allowance = share.allowance(math.inf, threads)
     team.on_root(lambda: _judge_process_limit(allowance, most, least, ranks == team.size, log))
-    if not settings.memory_limit and least * ranks > (free := share.memory * team.size):
+    free = share.memory * team.size
+    if not settings.memory_limit and least * ranks > free:
         log.say(f"That is more than the {size(free)} free here: it needs more or larger nodes.", level=0)
     log.say("No problems found.", level=0)
 

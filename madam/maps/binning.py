@@ -52,7 +52,8 @@ class LocalMaps:
     """A private map for each worker, summed onto the owners at the end."""
 
     def __init__(self, reader: Reader, team: Team, pixel_grid: PixelGrid, columns: int, kept: int) -> None:
-        self._workers, self._kept = team.workers, kept
+        self._workers = team.workers
+        self._kept = kept
         self._maps = [GrowingMap(reader.table, pixel_grid, columns) for _ in range(team.workers.count)]
 
     @classmethod
@@ -70,6 +71,7 @@ class LocalMaps:
         total = add_up([each.current() for each in self._maps], self._workers)
         self._maps = []
         exchange.sum_to_owners(total)
+
         owned = buffers.zeros((exchange.owned.size, total.shape[1], self._kept))
         for start in range(0, len(owned), 64):  # in steps, to make no second copy
             owned[start : start + 64] = total[exchange.owned[start : start + 64], :, : self._kept]
@@ -103,7 +105,8 @@ class Selection:
         for index in sorted({index for name in self.detectors for index in reader.chunks_of.get(name, ())}):
             chunk = reader.chunks[index]
             kept = [k for k, name in enumerate(reader.names_in(chunk)) if name in self.detectors]
-            detectors, weights = tuple(chunk.detectors[k] for k in kept), tuple(chunk.weights[k] for k in kept)
+            detectors = tuple(chunk.detectors[k] for k in kept)
+            weights = tuple(chunk.weights[k] for k in kept)
             narrowed.append(chunk._replace(detectors=detectors, weights=weights))
         return narrowed
 
@@ -111,7 +114,8 @@ class Selection:
         if not self.spans:
             return None
         times = timelines.times(chunk.start, chunk.stop)
-        outside, earliest, latest = np.ones(times.size, bool), times.min(), times.max()
+        outside = np.ones(times.size, bool)
+        earliest, latest = times.min(), times.max()
         for start, stop in self.spans:
             if start <= latest and earliest <= stop:
                 outside &= (times < start) | (times > stop)
@@ -128,14 +132,17 @@ def bin_selection(
     log: Log,
 ) -> Binned:
     """Collective: one pass over the selected samples. `subtract` cleans them."""
-    nnz, shift = 1 if selection.intensity_only else reader.nnz, reader.shift_to(pixel_grid)
+    nnz = 1 if selection.intensity_only else reader.nnz
+    shift = reader.shift_to(pixel_grid)
     matrices = LocalMaps.of_matrices(reader, team, pixel_grid, nnz)
     sums, cleaned = (LocalMaps.of_sums(reader, team, pixel_grid, nnz) for _ in range(2))
     energies = [0.0] * team.workers.count
 
     def add(worker: int, chunk: Chunk) -> None:
         outside = selection.outside(chunk, timelines)
-        for samples in reader.read(timelines, chunk) if outside is None or not outside.all() else ():
+        if outside is not None and outside.all():
+            return
+        for samples in reader.read(timelines, chunk):
             if outside is not None:
                 samples = replace(samples, pixels=without(samples.pixels, outside))
             if selection.intensity_only:
@@ -147,9 +154,10 @@ def bin_selection(
 
     walk(selection.chunks(reader), add, team, log)
     exchange = exchange_for(reader, team, pixel_grid)
-    owned = matrices.collect(exchange), sums.collect(exchange)
-    cleaned_sums = cleaned.collect(exchange) if subtract else owned[1]
-    return Binned(pixel_grid, nnz, exchange.submaps, *owned, cleaned_sums, sum(energies))
+    owned_matrices = matrices.collect(exchange)
+    owned_sums = sums.collect(exchange)
+    owned_cleaned = cleaned.collect(exchange) if subtract else owned_sums
+    return Binned(pixel_grid, nnz, exchange.submaps, owned_matrices, owned_sums, owned_cleaned, sum(energies))
 
 
 def subsets(settings: Settings) -> dict[tuple[str, str], Selection]:

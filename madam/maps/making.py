@@ -29,6 +29,7 @@ _NEED_SOLVED_PIXELS = {"destriped", "binned", "covariance", "leakage"}
 def _statistics(binned: Binned, inverses: Inverses, team: Team) -> dict[str, Any]:
     own = np.array([inverses.solved.sum(), np.count_nonzero(binned.hits), binned.hits.sum()], np.int64)
     solved, seen, hits = team.sum(own).tolist()
+
     diagonal = np.flatnonzero(np.equal(*np.triu_indices(binned.nnz)))
     variance = team.sum(np.array([inverses.triangles[..., k].sum() for k in diagonal])) / max(solved, 1)
     counts = {"mapped_samples": hits, "solved_pixels": solved, "rejected_pixels": seen - solved}
@@ -57,6 +58,7 @@ def _has_own_flags(
     if theirs is None:
         first = next((each for each in (earlier or Record()).maps if each.get("subset") == entry["subset"]), entry)
         theirs = first["matrix_checksum"][::2]
+
     ours, squares = np.reshape(entry["matrix_checksum"], (-1, 2)).T
     return bool(np.any(np.abs(ours - theirs) > 1e-11 * np.sqrt(squares)))
 
@@ -86,10 +88,8 @@ def _skies(
     }
     for kind, make in makers.items():
         if kind in kinds:
-            yield (
-                kind,
-                SparseMap(binned.pixel_grid, binned.submaps, make(), UNSEEN if kind in ("destriped", "binned") else 0),
-            )
+            fill = UNSEEN if kind in ("destriped", "binned") else 0
+            yield kind, SparseMap(binned.pixel_grid, binned.submaps, make(), fill)
 
 
 def _leakage(of_detector: Binned, inverses: Inverses) -> SparseMap:
@@ -132,7 +132,8 @@ class Binning:
                     f"The flags of {variant.label} differ from the first one's, so it gets its own hits and matrices."
                 )
                 return outputs.kinds, replace(variant, own_flags=True)
-        return outputs.kinds if self._earlier is None else outputs.kinds - OF_POINTING, variant
+        kinds = outputs.kinds if self._earlier is None else outputs.kinds - OF_POINTING
+        return kinds, variant
 
     def _complain(self, variant: Variant, binned: Binned) -> None:
         """That no pixel is solved. Only a subset may do without."""
@@ -142,7 +143,8 @@ class Binning:
         self._log.warn(f"{variant.label}: {reason}")
 
     def _maps_of(self, variant: Variant, selection: Selection, binned: Binned) -> Iterator[MapProduct]:
-        reader, team = self.fit.reader, self._team
+        reader = self.fit.reader
+        team = self._team
         entry: dict[str, Any] = {"of": variant.label}
         kinds, variant = self._kinds(variant, binned, entry)
         inverses = pixel_matrices.invert(binned.matrices, binned.nnz, reader.model.map_rule, "mask" in kinds)

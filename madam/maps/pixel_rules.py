@@ -16,9 +16,11 @@ def no_pixel_solved(binned: Binned, which: str, model: Model, team: Team) -> Inp
         return InputError(
             "No pixel can be solved: every sample is flagged or has no weight. Check the flags, weights and time range."
         )
+
     rule = model.map_rule if which == "map" else model.cross_rule
     criterion = pixel_matrices.invert(binned.matrices, binned.nnz, rule, with_criterion=True).criterion
     best = team.max(float(np.max(criterion, initial=0)))  # type: ignore[arg-type]
+
     purpose = "solved" if which == "map" else "used for destriping"
     start = f"No pixel can be {purpose} at nside_{which} = {binned.pixel_grid.side}"
     if best >= rule.limit and which == "cross" and model.mask:

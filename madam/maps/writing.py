@@ -13,7 +13,8 @@ from madam.products.timeline_outputs import gathered_baselines, write_baselines,
 def write(maps: Binning, outputs: RunOutputs, team: Team, log: Log) -> Record:
     """Collective. What the Python interface keeps is in the record."""
     settings = outputs.settings
-    fit, variant = maps.fit, maps.variant
+    fit = maps.fit
+    variant = maps.variant
     plan = fit.reader.plan
     unit = unit_of(fit.timelines, settings)
     cards = provenance(fit.timelines, fit.record.solves, settings) + outputs.cards(variant.realisation)

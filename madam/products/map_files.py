@@ -61,10 +61,12 @@ def _columns(product: MapProduct, unit: str, weighted: bool, team: Team) -> list
             return (unit or "unknown") if power == -1 else ""
         return f"({unit})^{power}" if unit else ""
 
-    nnz, values = product.nnz, product.sky.values
+    nnz = product.nnz
+    values = product.sky.values
     stokes = ["TEMPERATURE", "Q-POLARISATION", "U-POLARISATION"]
     components = {1: stokes[:1], 2: stokes[1:], 3: stokes}.get(nnz) or [f"COMP{k + 1}" for k in range(nnz)]
     triangle = [f"cc({i + 1},{j + 1})" for i, j in zip(*np.triu_indices(nnz), strict=True)]
+
     match product.kind:
         case "destriped" | "binned":
             float_type = _float_type(values, team)
@@ -109,18 +111,24 @@ def deliver_map(
     team: Team,
 ) -> Record:
     """Collective: keep it, write it, or both."""
-    record, kind, label = Record(), product.kind, product.variant.label
+    kind = product.kind
+    label = product.variant.label
+
+    record = Record()
     if kind in outputs.kept and not label:
         record += Record(arrays={kind: _whole(product.sky, team)})
-    number, is_subset = product.variant.realisation, product.variant.detset or product.variant.survey
+
+    number = product.variant.realisation
+    is_subset = product.variant.detset or product.variant.survey
     if kind == "destriped" and "realisations" in outputs.kept and number is not None and not is_subset:
         record += Record(realisations={number: _whole(product.sky, team)})
+
     if kind in outputs.written:
-        target, published = outputs.target(kind, product.variant, product.of_detector), list[Path]()
-        columns, cards = (
-            _columns(product, unit, settings.mode_detweight != 1, team),
-            [*_cards(product), *product.cards, *provenance],
-        )
+        target = outputs.target(kind, product.variant, product.of_detector)
+        published: list[Path] = []
+        weighted = settings.mode_detweight != 1
+        columns = _columns(product, unit, weighted, team)
+        cards = [*_cards(product), *product.cards, *provenance]
         with new_file(team, target, published) as partial:
             write_map(team, partial, target.path, product.sky, columns, cards, settings.write_cut)
         record += outputs.announce(kind, label, published[0])

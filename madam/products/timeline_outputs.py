@@ -24,19 +24,22 @@ from madam.timelines.timelines import Timelines
 
 def gathered_baselines(amplitudes: Amplitudes, plan: Plan) -> Record:
     """Collective: each detector's, whole and on every rank that has the detector."""
-    layout, parts = plan.layout, dict[str, list[np.ndarray]]()
+    layout = plan.layout
+    parts: dict[str, list[np.ndarray]] = {}
     for part in layout.parts:
         first, last = np.clip([part.first, part.last], layout.first, layout.last).tolist()
         for row, name in part.names.items():
             own = amplitudes(row, first, last) if first < last else np.empty((0, plan.basis.size))
             parts.setdefault(name, []).extend(layout.team.gather(own))
+
     columns = 0 if plan.basis.size == 1 else slice(None)
     return Record(baselines={name: np.concatenate(each)[:, columns] for name, each in parts.items()})
 
 
 def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: Sequence[Card], team: Team) -> Path:
     """Collective."""
-    layout, published = plan.layout, list[Path]()
+    layout = plan.layout
+    published: list[Path] = []
     with new_file(team, target, published) as partial:
         file = team.on_root(
             lambda: baseline_file.create(partial, target.path, layout.groups, plan.length, plan.basis, cards)
@@ -71,7 +74,8 @@ def write_tod(
 ) -> Record:
     """Collective: the signal of these timelines, flagged samples included."""
     settings = outputs.settings
-    layout, in_place = reader.plan.layout, timelines.dataset.writable_signal()
+    layout = reader.plan.layout
+    in_place = timelines.dataset.writable_signal()
 
     def cleaned(chunk: Chunk, detector: int) -> np.ndarray:
         return timelines.signal(detector, chunk.start, chunk.stop)
@@ -84,10 +88,12 @@ def write_tod(
 
         walk(reader.chunks, overwrite, team, log)
         return Record()
+
     bounds = [layout.grid.start_of(each) for each in layout.bounds.tolist()]
     edges = timelines.observations.edges
     with team.together():
         by_rank = [] if team.rank else _numbered_alike(outputs_by_rank(tod_inputs(timelines), edges, bounds), outputs)
+
     files = TodFiles(team.scatter(by_rank), edges, (bounds[0], bounds[-1]), unit_of(timelines, settings))
     published = files.write(reader.chunks, cleaned, settings.path_output, cards, team, log)
     log.say(f"  Wrote {len(published)} files, from {published[0]}")
