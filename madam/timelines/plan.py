@@ -38,6 +38,7 @@ def used_periods(settings: Settings, timelines: Timelines, model: Model) -> np.n
     edges = np.union1d(timelines.period_edges, timelines.breaks if model.prior else []).astype(np.int64)
     if not settings.start_time and not settings.mission_time:
         return edges
+
     times = [settings.start_time, settings.start_time + (settings.mission_time or np.inf)]
     if settings.time_unit is None:
         listed = timelines.listed_period_edges
@@ -46,6 +47,7 @@ def used_periods(settings: Settings, timelines: Timelines, model: Model) -> np.n
     else:
         available = f"{edges[-1] / settings.time_unit:g} time units"
         limits = np.minimum(np.multiply(times, settings.time_unit), edges[-1])
+
     start, stop = np.rint(limits).astype(np.int64)
     if start >= stop:
         raise InputError(f"start_time and mission_time select no sample: the data hold {available}. Change them.")
@@ -85,13 +87,16 @@ class Plan:
 
     def _windows(self) -> Iterator[tuple[int, int]]:
         """Runs of baselines within which no weight changes, and no row's detector."""
-        grid, first = self.layout.grid, self.layout.first
+        grid = self.layout.grid
+        first = self.layout.first
         changes = np.unique(
             np.concatenate([[0], *(each.starts[1:][np.diff(each.values) != 0] for each in self.weights)])
         )
         cuts = {grid.holding(sample) for sample in changes if sample > grid.period_edges[0]}
         cuts |= {part.first for part in self.layout.parts}
-        for end in [*(cut for cut in sorted(cuts) if first < cut < self.layout.last), self.layout.last]:
+        own_cuts = [cut for cut in sorted(cuts) if first < cut < self.layout.last]
+
+        for end in [*own_cuts, self.layout.last]:
             while first < end:
                 fitting = grid.holding(grid.start_of(first) + CHUNK_SAMPLES)
                 last = min(max(fitting, first + 1), first + CHUNK_BASELINES, end)
@@ -103,6 +108,7 @@ class Plan:
         windows = list(self._windows())
         edges = [self.layout.grid.start_of(first) for first, _ in windows] + [self.sample_range[1]]
         weights = [each.at(np.array(edges[:-1], np.int64)).tolist() for each in self.weights]
+
         result = []
         for w, ((first, last), (start, stop)) in enumerate(zip(windows, itertools.pairwise(edges), strict=True)):
             step = stop - start if self.model.weighting.least_good else LONGEST_CHUNK  # that needs whole baselines

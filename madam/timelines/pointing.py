@@ -23,11 +23,13 @@ COUNTED_AT_ONCE = 1 << 16  # samples
 def _known_pairs(observations: Observations) -> dict[int, int]:
     """By the second row of each, the first: rows that are an opposite pair wherever both are present."""
     planes = [(present, opposite_pairs(dict(sorted(present.items())))) for _, present in observations.focal_planes()]
-    leaders, taken = {}, set[int]()
+    leaders = {}
+    taken: set[int] = set()
     for first, second in (pair for _, pairs in planes for pair in pairs):
         if taken.isdisjoint((first, second)):
             leaders[second] = first
             taken |= {first, second}
+
     for present, pairs in planes:
         together = {(leaders[row], row) for row in present if leaders.get(row) in present}
         for _, second in together.difference(pairs):
@@ -57,12 +59,19 @@ class Pointer:
         period_edges: np.ndarray,
         to_galactic: bool,
     ) -> None:
-        self._dataset, self._observations, self._attitude = dataset, observations, attitude
-        self._period_edges, self._nnz, frame = period_edges, dataset.description.nnz, dataset.description.frame
+        self._dataset = dataset
+        self._observations = observations
+        self._attitude = attitude
+        self._period_edges = period_edges
+        self._nnz = dataset.description.nnz
+
+        frame = dataset.description.frame
         self.coordinates = "G" if to_galactic else frame  # of the pixels
         # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
         self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
-        self._common, self._iau_angles = CommonReads(dataset, self._rotation), dataset.description.iau_angles
+        self._common = CommonReads(dataset, self._rotation)
+        self._iau_angles = dataset.description.iau_angles
+
         detectors = [each for _, present in observations.focal_planes() for each in present.values()]
         self.has_general_weights = any(each.demodulated for each in detectors)
         # Pointing from quaternions is cheap enough to make again at every solver step.
@@ -122,6 +131,7 @@ class Pointer:
             _, own_q, own_u = own_frame.pointing(detector.mount, 1)
             turns *= (q + 1j * u) * (own_q - 1j * own_u)
             pixels = without(pixels, own_frame.bad)
+
         weights = np.zeros((pixels.size, self._nnz))
         weights[:, -2] = turns.real
         weights[:, -1] = -turns.imag if self._dataset.description.iau_maps else turns.imag
@@ -141,6 +151,7 @@ class Pointer:
         detector = self._observations.all[observation].detectors[place]
         common = self._common.at(observation, start, stop)
         flags = common.flags() if flagged else []
+
         if detector.mount and self._attitude:
             first = int(self._observations.edges[observation])
             pointing = Pointing(
@@ -149,10 +160,8 @@ class Pointer:
             bad = bad_samples(flags)
         elif detector.mount:
             boresight = common.boresight()
-            pointing, bad = (
-                Pointing(*pixel_grid.from_boresight(boresight, detector.mount)),
-                bad_samples([*flags, Flags(boresight.bad)]),
-            )
+            pointing = Pointing(*pixel_grid.from_boresight(boresight, detector.mount))
+            bad = bad_samples([*flags, Flags(boresight.bad)])
         else:
             given = self._dataset.pointing(observation, place, start, stop)
             bad = bad_samples([*flags, *given.flags])
@@ -160,6 +169,7 @@ class Pointer:
                 pointing = self._from_angles(given, bad, detector, start, pixel_grid)
             else:
                 pointing = self._from_pixels(given, detector, start, pixel_grid)
+
         if detector.demodulated:
             pointing = self._demodulated(pointing, detector, common)
         else:
@@ -189,8 +199,11 @@ class Pointer:
 
     def _drop_nearly_empty_periods(self, detector: int, start: int, pixels: np.ndarray) -> None:
         """Only a period whose samples here are too few needs counting as a whole."""
-        edges, stop = self._period_edges, start + pixels.size
-        first, last = int(edges.searchsorted(start, "right")) - 1, int(edges.searchsorted(stop))
+        edges = self._period_edges
+        stop = start + pixels.size
+        first = int(edges.searchsorted(start, "right")) - 1
+        last = int(edges.searchsorted(stop))
+
         needed = self._dataset.description.least_good * (edges[first + 1 : last + 1] - edges[first:last])
         cuts = np.minimum(np.maximum(edges[first : last + 1], start), stop) - start
         good = cuts[1:] - cuts[:-1] if pixels.min() >= 0 else np.add.reduceat(pixels >= 0, cuts[:-1], dtype=np.int64)

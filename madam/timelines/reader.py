@@ -58,6 +58,7 @@ def _subchunks(period_edges: np.ndarray, manoeuvres: np.ndarray, parts: int, sta
     if manoeuvres.size:
         latest = np.searchsorted(manoeuvres[:, 0], first, "right") - 1
         first = np.where(latest >= 0, np.clip(manoeuvres[latest, 1], first, end), first)
+
     size = (end - first) // parts
     found = np.where(size > 0, np.minimum((samples - first) // np.maximum(size, 1) + 1, parts), parts)
     return np.where(samples < first, 0, found)
@@ -125,7 +126,8 @@ class Reader:
         if self.model.mask is None:
             return None
         with self._lock:
-            values, done = self._masked.current(), self._masked_slots
+            values = self._masked.current()
+            done = self._masked_slots
             if len(values) > done:
                 submaps = self.table.submap_in[done : len(values), None]
                 pixels = submaps * values.shape[1] + np.arange(values.shape[1])
@@ -154,7 +156,9 @@ class Reader:
     def _drop_sparse_baselines(self, local: np.ndarray, chunk: Chunk) -> None:
         grid = self._first_grid
         edges = grid.edges(grid.holding(chunk.start), grid.holding(chunk.stop - 1) + 1) - chunk.start
-        good, masked, lengths = local >= 0, self.masked(), np.diff(edges)
+        good = local >= 0
+        masked = self.masked()
+        lengths = np.diff(edges)
         if masked is not None:
             good[good] = masked[local[good] >> self.shift_to(self.cross_grid)] == 0
         counts = np.add.reduceat(good, edges[:-1], dtype=np.int64)
@@ -172,7 +176,8 @@ class Reader:
 
     def read(self, timelines: Timelines, chunk: Chunk) -> list[Samples]:
         """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share."""
-        known_opposite, span = chunk.detectors in self._known_pairs, (chunk.start, chunk.stop)
+        known_opposite = chunk.detectors in self._known_pairs
+        span = (chunk.start, chunk.stop)
         signals = tuple(timelines.signal(detector, *span) for detector in chunk.detectors)
         given = [timelines.pointing(chunk.detectors[0], *span, self.pixel_grid)]
         for second in chunk.detectors[1:]:  # a known pair's q and u are negated below, only if they are needed
@@ -181,21 +186,27 @@ class Reader:
             pointing._replace(pixels=self._flag(timelines, chunk, detector, pointing.pixels, signal))
             for detector, pointing, signal in zip(chunk.detectors, given, signals, strict=True)
         ]
-        first, last, edges = pointings[0], pointings[-1], self._edges(chunk)
+
+        first, last = pointings[0], pointings[-1]
+        edges = self._edges(chunk)
         apart = None if first is last else pairs.samples_apart(first, last, known_opposite)
         if apart is None or not apart.any():
             return [self._samples(chunk, edges, first, signals)]
+
         if known_opposite:
             pointings[1] = last.opposite()
+
         shared = []
         # Each part needs an entry for every baseline, so short baselines gain nothing from three parts.
         if apart.mean() <= pairs.MOST_APART and apart.size >= 12 * (edges.size - 1) and not self._least_fraction:
             shared = [self._samples(chunk, edges, first._replace(pixels=without(first.pixels, apart)), signals)]
             pointings = [each._replace(pixels=without(each.pixels, ~apart)) for each in pointings]
-        alone = (
-            chunk._replace(detectors=(d,), weights=(w,)) for d, w in zip(chunk.detectors, chunk.weights, strict=True)
-        )
-        return shared + [self._samples(one, edges, pointings[k], signals[k : k + 1]) for k, one in enumerate(alone)]
+
+        alone = []
+        for k, (detector, weight) in enumerate(zip(chunk.detectors, chunk.weights, strict=True)):
+            own = chunk._replace(detectors=(detector,), weights=(weight,))
+            alone.append(self._samples(own, edges, pointings[k], signals[k : k + 1]))
+        return shared + alone
 
     def with_other_signal(self, read: Sequence[Samples], timelines: Timelines, chunk: Chunk) -> list[Samples] | None:
         """What `read` gave for a chunk, with the signal of other components. None if that might flag other samples."""
@@ -204,6 +215,7 @@ class Reader:
             return [replace(each, signals=tuple(ours[row] for row in each.chunk.detectors)) for each in read]
         if self.model.weighting.flag_by_horn and any(self.plan.mates_of(each, chunk.first) for each in chunk.detectors):
             return None
+
         theirs = {row: signal for each in read for row, signal in zip(each.chunk.detectors, each.signals, strict=True)}
         ours = {row: timelines.signal(row, chunk.start, chunk.stop) for row in chunk.detectors}
         if not all(_equally_finite(ours[row], theirs[row]) for row in ours):

@@ -73,9 +73,8 @@ class Timelines:
 
     def usable(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid) -> np.ndarray:
         """bool (n,): which samples have no flag of any kind."""
-        good = np.isfinite(self.signal(detector, start, stop)) & (
-            self.pointing(detector, start, stop, pixel_grid).pixels >= 0
-        )
+        good = np.isfinite(self.signal(detector, start, stop))
+        good &= self.pointing(detector, start, stop, pixel_grid).pixels >= 0
         stuck = self.stuck_samples(detector, start, stop)
         return good if stuck is None else good & ~stuck
 
@@ -94,7 +93,8 @@ class Timelines:
     def _summed(self, observation: int, detector: int | None, start: int, stop: int) -> np.ndarray:
         if detector is None:
             return np.full(stop - start, np.nan)
-        total, flags = None, list[Flags]()
+        total = None
+        flags: list[Flags] = []
         with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is a flag
             for name in self.components:
                 values, own_flags = self.dataset.signal(observation, detector, name, start, stop)
@@ -142,7 +142,8 @@ def edges_from_table(path: Path | None, sizes: Sequence[int], samples: int) -> n
 
 
 def _listed_period_edges(description: Description, observations: Observations, clock: Clock) -> np.ndarray:
-    table, samples = description.attitude, observations.edges[-1]
+    table = description.attitude
+    samples = observations.edges[-1]
     if isinstance(table, AttitudeTable) and table.periods is not None:
         starts = clock.samples_at(table.periods[:, 0])
         return np.append(starts[starts < samples], samples)
@@ -157,17 +158,22 @@ def assemble(
 
     Without a scan's findings, time may jump only where a period starts, as in libmadam.
     """
-    description, observations = dataset.description, Observations(dataset.description.observations)
-    samples, manoeuvres = int(observations.edges[-1]), (found or Findings()).manoeuvres
+    description = dataset.description
+    observations = Observations(dataset.description.observations)
+    samples = int(observations.edges[-1])
+    manoeuvres = (found or Findings()).manoeuvres
+
     stamped_gaps = found.gaps if found else None
     gaps = observations.gaps(description.fsample) if stamped_gaps is None else stamped_gaps
     clock, warnings = attitudes.clock_for(description, observations, gaps)
+
     if period_sizes is None:
         listed = _listed_period_edges(description, observations, clock)
         more = np.setdiff1d(np.array([0, *manoeuvres[:, 0], *(stamped_gaps or ())], np.int64), listed)
         listed = np.sort(np.concatenate([listed, more if stamped_gaps is not None else more[:0]]))
     else:
         listed = edges_from_table(settings.file_pntperiod, period_sizes, samples)
+
     detectors = observations.detectors()
     changes = {0, *(stamped_gaps or ()), *(noise.start for each in detectors for noise in each.noise)}
     edges = np.union1d(listed, np.fromiter(changes, np.int64)).astype(np.int64)
@@ -177,6 +183,16 @@ def assemble(
         attitude = attitudes.from_table(attitude, clock, edges[[0, -1]] if period_sizes is None else edges)
     pointer = Pointer(dataset, observations, attitude, edges, settings.to_galactic)
     breaks = sorted({*gaps, *(() if found else time_jumps(dataset, observations.edges, edges))})
-    components, warnings = first_sum(settings, list(description.components)), [*description.warnings, *warnings]
-    timing = edges, listed, breaks, manoeuvres, stamped_gaps is not None
-    return Timelines(dataset, observations, pointer, detectors, *timing, components, warnings)
+    return Timelines(
+        dataset=dataset,
+        observations=observations,
+        pointer=pointer,
+        detectors=detectors,
+        period_edges=edges,
+        listed_period_edges=listed,
+        breaks=breaks,
+        manoeuvres=manoeuvres,
+        has_time_stamps=stamped_gaps is not None,
+        components=first_sum(settings, list(description.components)),
+        warnings=[*description.warnings, *warnings],
+    )
