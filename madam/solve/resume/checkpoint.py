@@ -53,6 +53,7 @@ def _noise(timelines: Timelines, team: Team) -> dict[str, list[float]]:
         for noise in each.noise
         if noise.spectrum
     ]
+
     found: dict[str, set[float]] = {}
     for name, values in own if timelines.shared else itertools.chain(*team.gather(own)):
         found.setdefault(name, set()).update(float(f"{value:.9g}") for value in values)
@@ -83,7 +84,8 @@ class Checkpoint:
         self._noise = _noise(problem.timelines, equation.team)
 
     def save(self, state: State) -> None:
-        plan, team = self._plan, self._team
+        plan = self._plan
+        team = self._team
         images = {"BASELINES": state.solution} | ({} if state.direction is None else {"DIRECTION": state.direction})
         notes = {
             "version": VERSION,
@@ -93,6 +95,7 @@ class Checkpoint:
             "residuals": state.history,
             "guessed": state.guessed,
         }
+
         with new_file(team, Target(self.path, overwrite=True)) as partial:
             contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
             file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
@@ -102,16 +105,20 @@ class Checkpoint:
         self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
 
     def load(self) -> State | None:
-        plan, team = self._plan, self._team
+        plan = self._plan
+        team = self._team
         file = team.on_root(lambda: baseline_file.open_file(self.path) if self.path.exists() else None)
         if file is None:
             return None
+
         with team.together():
             notes = parse_notes(self.path, file.notes, self._settings)
             theirs, _ = np.transpose(notes["data"])
             ours, squares = np.transpose(self._fingerprint)
-            if np.any(np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares)) or notes["noise"] != self._noise:
+            has_other_data = np.any(np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares))
+            if has_other_data or notes["noise"] != self._noise:
                 raise refusal(self.path, "other data, noise parameters or mask")
+
             file.require(plan.layout, plan.length, plan.basis)
             direction = file.read_own(plan.layout, "DIRECTION") if "DIRECTION" in file.images else None
             state = State(file.read_own(plan.layout), direction, notes["residuals"])

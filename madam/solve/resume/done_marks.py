@@ -25,13 +25,16 @@ class DoneMarks:
     def __init__(
         self, description: Description, folder: Path, settings: Settings, team: Team, *, of_maps: bool
     ) -> None:
-        self._description, self._folder, self._team = description, folder, team
+        self._description = description
+        self._folder = folder
+        self._team = team
         self._given = settings
         self._enabled = settings.checkpoint and description.shared  # nothing vouches for a caller's arrays
         self._named_files = list(map(str, named_files(settings).values()))
-        ignored = {"Running", "Convergence"} | (
-            set() if of_maps else {"Outputs by name", "Outputs in libmadam's style"}
-        )
+
+        ignored = {"Running", "Convergence"}
+        if not of_maps:
+            ignored |= {"Outputs by name", "Outputs in libmadam's style"}
         plain = as_plain(settings)
         del plain["noise_realisations"], plain["noise_first_realisation"]  # a draw is the same in any range
         self._settings = {
@@ -69,9 +72,8 @@ class DoneMarks:
         def write() -> None:
             notes = {"version": VERSION, "settings": self._settings, "inputs": self._inputs}
             notes |= {name: getattr(record, name) for name in _KEPT}
-            write_whole(
-                Target(work_file(self._folder, "done", label, ".json"), overwrite=True), json.dumps(notes).encode()
-            )
+            path = work_file(self._folder, "done", label, ".json")
+            write_whole(Target(path, overwrite=True), json.dumps(notes).encode())
             remove_if_of(work_file(self._folder, "state", label, ".fits"), self._given)
 
         if self._enabled:

@@ -21,10 +21,14 @@ class Job:
 
     def __init__(self, timelines: Timelines, layout: Layout, asked: Outputs, team: Team, log: Log) -> None:
         settings = asked.settings
-        self.asked, self._team, self._log = asked, team, log
+        self.asked = asked
+        self._team = team
+        self._log = log
+
         leaves_files = asked.named() or settings.checkpoint
         inputs = input_cards(timelines, layout, settings, team) if leaves_files else []
         self.outputs = RunOutputs(asked, provenance(timelines, [], settings), inputs, layout.all_names, log)
+
         self._folder = JobFolder(asked, self.outputs.origin)
         self.outputs.folder = team.on_root(self._folder.enter)
         self.marks = DoneMarks(timelines.description, self.outputs.folder, settings, team, of_maps=True)
@@ -38,10 +42,12 @@ class Job:
 
     def finished(self, each_variant: Sequence[Variant]) -> dict[Variant, Record]:
         """Those that need not be made, with what is known of them."""
-        outputs, settings = self.outputs, self.outputs.settings
+        outputs = self.outputs
+        settings = self.outputs.settings
         done = {each: record for each in each_variant if (record := self._marked(each))}
         if not settings.skip_existing or "destriped" not in outputs.written:
             return done
+
         for variant, path in self._team.on_root(lambda: outputs.existing_maps(each_variant)).items():
             if variant in done:
                 continue

@@ -31,8 +31,10 @@ _SPLIT_FILES = ("split-first.fits", "split-total.fits")
 
 class JobFolder:
     def __init__(self, outputs: Outputs, origin: Origin) -> None:
-        self._settings, self._shared = outputs.settings, outputs.work_folder()
-        self._labels, self._outputs = own_labels(self._settings), outputs_tag(outputs)
+        self._settings = outputs.settings
+        self._shared = outputs.work_folder()
+        self._labels = own_labels(self._settings)
+        self._outputs = outputs_tag(outputs)
         self._set = digest(self._outputs, {key: value for key, value in origin.compared.items() if key != "cglimit"})
         self._is_scratch = self._settings.in_stages and not self._settings.checkpoint
         self.path = self._shared
@@ -54,7 +56,8 @@ class JobFolder:
 
     def enter(self) -> Path:
         """Before the first file is saved. Returns the folder to use."""
-        settings, apart = self._settings, self._shared / f"of-{self._set}"
+        settings = self._settings
+        apart = self._shared / f"of-{self._set}"
         if self._is_scratch:
             self.path = self._shared / f"scratch-{uuid.uuid4().hex[:12]}"
         elif settings.checkpoint and (settings.path_checkpoint or settings.in_stages or settings.estimate_noise):
@@ -76,12 +79,14 @@ class JobFolder:
         split_files = _SPLIT_FILES if self._settings.in_stages else ()
         for name in split_files:
             (self.path / name).unlink(missing_ok=True)
+
         names = [*split_files, *(path.name for path in progress)]
         names += [name for label in self._labels for name in (f"state-{label}.fits", f"done-{label}.json")]
         marks = set(map(partial_mark, names))
         for path in self.path.glob(".madam-*.part"):
             if self._settings.in_stages or path.name.count("-") == 1 or path.name.split("-")[1] in marks:
                 path.unlink(missing_ok=True)
+
         for note in notes_in(self.path):
             if note.outputs == self._outputs and note.label in self._labels:
                 note.path.unlink(missing_ok=True)

@@ -71,11 +71,14 @@ def refusal(path: Path, difference: str) -> InputError:
 def parse_notes(path: Path, text: str, settings: dict[str, Any]) -> dict[str, Any]:
     try:
         notes = json.loads(text)
-        version, theirs = notes["version"], dict(notes["settings"])
+        version = notes["version"]
+        theirs = dict(notes["settings"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"The checkpoint {path} is damaged. Delete the folder {path.parent} to start again.") from None
     if version > VERSION:
         raise InputError(f"The checkpoint {path} was written by a later release of madam. Upgrade to resume.")
+
+    # Earlier releases did not save these two keys.
     theirs.setdefault("prior_ends", "pinned" if theirs.get("kfilter") else settings.get("prior_ends"))
     theirs.setdefault("spectrum_ends", settings.get("spectrum_ends") and "flat")
     changed = [f"{key} was {theirs[key]}" for key, value in settings.items() if theirs.get(key, value) != value]
@@ -90,7 +93,8 @@ def _settings_in(path: Path) -> dict[str, Any]:
 
 
 def _settings_of_own_work(outputs: Outputs) -> dict[str, Any] | None:
-    folder, labels = outputs.work_folder(), set(own_labels(outputs.settings))
+    folder = outputs.work_folder()
+    labels = set(own_labels(outputs.settings))
     with contextlib.suppress(*_UNREADABLE):
         if all(each.outputs == outputs_tag(outputs) for each in notes_in(folder)):
             for path in sorted(folder.glob("*")):
@@ -109,6 +113,7 @@ def as_checkpointed(settings: Settings, team: Team) -> Settings:
     former = {key: value for key, value in former.items() if key in settings.derived}
     if not (settings.checkpoint and former):
         return settings
+
     theirs = team.on_root(lambda: _settings_of_own_work(Outputs(settings)))
     kept = {key: value for key, value in former.items() if theirs is not None and theirs.get(key, value) == value}
     derived = tuple(key for key in settings.derived if key not in kept)
@@ -121,7 +126,8 @@ def remove_if_of(path: Path, settings: Settings) -> None:
     if not path.exists():
         return
     with contextlib.suppress(*_UNREADABLE):
-        ours, theirs = as_plain(settings), _settings_in(path)
+        ours = as_plain(settings)
+        theirs = _settings_in(path)
         keys = [name for name, key in KEYS.items() if key.changes_baselines and name != "prior_ends"]
         if any(theirs.get(key, ours[key]) != ours[key] for key in keys):
             return
