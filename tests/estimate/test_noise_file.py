@@ -94,6 +94,12 @@ def test_fmin_goes_from_the_file_into_the_prior(tmp_path):
     assert np.abs(applied - madam.make_maps(**common, **model | {"fmin": 1e-3}).destriped).max() > 0.05
 
 
+def test_a_version_2_file_gives_its_groups_and_flags(tmp_path):
+    applied = run(write_days(tmp_path), "23", file_noise_apply=STORED / "noise-v2.fits")
+    assert [each.sigma for each in applied.noise["a"].by_periods] == pytest.approx(LEVELS[2:], rel=0.05)
+    assert applied.hits.sum() == 2 * DAY - 200
+
+
 def test_a_version_1_file_gives_its_groups_and_warns_of_other_days(tmp_path, capsys):
     path = STORED / "noise-v1.fits"
     applied = run(write_days(tmp_path), file_noise_apply=path).noise["a"]
