@@ -37,13 +37,9 @@ class Levels(ABC):
     def unexplained(self, sums: np.ndarray, levels: np.ndarray, room: np.ndarray) -> np.ndarray | None:
         """FᵀC⁻¹(y − the fitted `levels`), from FᵀC⁻¹y and in the zeroed `room`. None if they explain it all."""
 
-    def is_shared(self, piece: int) -> bool:
-        """With other ranks."""
-        return isinstance(self.wholly_own, np.ndarray) and not self.wholly_own[piece]
-
-    def start_of(self, piece: int) -> tuple[int, int]:
-        """The row and first baseline of a shared piece, counted from this rank's first."""
-        raise NotImplementedError("needed where pieces run on to other ranks")
+    def shared_pieces(self) -> list[tuple[int, int, int]]:
+        """Those that run on to other ranks: each one's number, row and first baseline, from this rank's first."""
+        return []
 
 
 class AmplitudeLevels(Levels):

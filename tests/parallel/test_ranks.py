@@ -27,6 +27,7 @@ def test_any_number_of_ranks(mpirun, tmp_path):
         "free_modes=1,2,3",
         "noise=4",
         "spoilt_noise=4",
+        "tied_levels=2",
         "messages=1,5",
         "uneven_memory=2",
     )

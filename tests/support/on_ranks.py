@@ -25,6 +25,7 @@ from madam.formats.shares import read_in_shares
 from madam.parallel import resources
 from madam.parallel.funnel import funnel
 from madam.parallel.team import Team
+from madam.solve.levels import chains
 
 world = MPI.COMM_WORLD
 truths = {}
@@ -232,6 +233,24 @@ def spoilt_noise(comm):
         assert shared.hits.sum() == 5 * 16_000 - 300
         for name, alone in run(MPI.COMM_SELF, slice(None)).noise.items():
             assert shared.noise[name].sigma == pytest.approx(alone.sigma, rel=0.01)
+
+
+def tied_levels(comm):
+    """The middle period is shared. Each of its four pieces is one node on both ranks, beside each rank's own chains."""
+    found, choose = [], chains.FixedLevels._choose_nodes
+
+    def keep(self, equation):
+        count = choose(self, equation)
+        node_of = dict(zip(self._heavy.tolist(), self._nodes.tolist(), strict=True))
+        found.append({row: node_of[self._chains[piece]] for piece, row, _ in equation.levels.shared_pieces()})
+        return count
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chains.FixedLevels, "_choose_nodes", keep)
+        settings = {"nside_map": 16, "base_first": 4, "kfilter": True, "prior_span": "period", "accelerate": "always"}
+        madam.run(simulator={"scale": 16, "periods": 7, "days": 1}, keep="maps", info=0, comm=comm, **settings)
+    ours, theirs = comm.allgather(found[0])
+    assert ours == theirs and len(set(ours.values())) == 4
 
 
 def messages(comm):

@@ -120,4 +120,4 @@ def solve_plainly(system: LinearSystem, state: State, space: Workspace, accuracy
         (curvature,) = system.operator.multiply([space], None)
         if not _resume(search, curvature):
             break
-    return False
+    return state.rz <= limit

@@ -40,5 +40,6 @@ class PieceLevels(Levels):
         subtract_levels(self._pieces, levels, self._normals, self._by_row(sums), self._by_row(room))
         return room
 
-    def start_of(self, piece: int) -> tuple[int, int]:
-        return int(self._pieces["detector"][piece]), int(self._pieces["start"][piece])
+    def shared_pieces(self) -> list[tuple[int, int, int]]:
+        numbers = np.flatnonzero(np.logical_not(self.wholly_own)).tolist()
+        return [(k, int(self._pieces["detector"][k]), int(self._pieces["start"][k])) for k in numbers]

@@ -1,7 +1,6 @@
 """Which differences between the pieces' levels the data fix. `__init__.py` has the words."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -45,16 +44,14 @@ def _chains(equation: Equation, entries: ties.Entries, may_tie: np.ndarray) -> n
     return ties.chain_pieces(runs, entries, pixels, may_tie)
 
 
-def _names(equation: Equation, pieces: np.ndarray) -> Iterator[tuple]:
-    """For a piece that runs on to other ranks, the same on all of them."""
-    levels = equation.levels
+def _names(equation: Equation, heavy: np.ndarray, chains: np.ndarray) -> list[tuple]:
+    """Of the `heavy` chains. A piece that runs on to other ranks is a chain of its own, named alike on all of them."""
     layout = equation.reader.plan.layout
-    for piece in pieces.tolist():
-        if levels.is_shared(piece):
-            row, start = levels.start_of(piece)
-            yield layout.parts[0].group, row, layout.offset + start
-        else:
-            yield equation.team.rank, piece
+    shared = {
+        int(chains[piece]): (layout.parts[0].group, row, layout.offset + start)
+        for piece, row, start in equation.levels.shared_pieces()
+    }
+    return [shared.get(chain, (equation.team.rank, chain)) for chain in heavy.tolist()]
 
 
 def _free_levels(equation: Equation, entries: ties.Entries, nodes: np.ndarray, count: int) -> np.ndarray:
@@ -107,7 +104,7 @@ class FixedLevels:
     def _choose_nodes(self, equation: Equation) -> int:
         """Sets this rank's heavy chains, and the node of each. Returns the number of all ranks' nodes."""
         heavy = np.flatnonzero(self._chain_weights * equation.unknowns.rows > HEAVY * self._weights.sum())
-        names = list(_names(equation, heavy[: MOST_HEAVY + 1]))
+        names = _names(equation, heavy[: MOST_HEAVY + 1], self._chains)
         everyones = sorted(set(itertools.chain(*self._team.gather(names))))
         if not 1 < len(everyones) <= MOST_HEAVY:
             self._heavy = self._nodes = np.zeros(0, np.int64)
