@@ -99,7 +99,9 @@ def test_one_rank_failing_to_write_ends_them_all(mpirun, survey):
 
 
 def test_one_rank_crashing_while_solving_ends_the_job(mpirun, survey):
-    crash = "from mpi4py import MPI; from madam.destripe import cg\nif MPI.COMM_WORLD.rank == 1: cg.solve = None\n"
+    crash = (
+        "from mpi4py import MPI; from madam.solve import solver\nif MPI.COMM_WORLD.rank: solver.run_in_step = None\n"
+    )
     process = mpirun(2, "-c", crash + EXIT_CODES, "run.par", cwd=survey.folder, check=False)
     assert process.returncode != 0 and "internal error" in process.stderr and not survey.outputs()
 
