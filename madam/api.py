@@ -1,5 +1,6 @@
 """The Python interface: run a parameter file, or pass arrays and get maps back."""
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from madam.parallel import launch
 from madam.parallel.log import Log
 from madam.parallel.team import Team, own_team
 from madam.pipeline import Pipeline
+from madam.pointing.grid import FlatGrid, PixelGrid
 from madam.products import baseline_file
 from madam.products.outputs import Outputs
 from madam.products.record import Record
@@ -33,7 +35,8 @@ class Result:
     """What a run made. Every rank gets all of it.
 
     Maps are HEALPix arrays in NESTED order, and are None unless they were kept. Their components are I, Q and U,
-    or I alone.
+    or I alone. On a flat grid, rows and columns take the place of the pixels, and unsolved pixels hold NaN.
+    With `seen_only`, the last axis of each map runs along `pixels`.
 
     Attributes:
         destriped: The destriped map, as float64 of shape (components, pixels). Unsolved pixels hold −1.6375e30.
@@ -53,6 +56,9 @@ class Result:
         chi2_per_dof: χ² per degree of freedom. It is near 1 if the model fits, and None if it cannot be measured.
         chi2_is_scaled: Whether χ² is in units of the detectors' `sigma`. Otherwise the weights were only relative.
         good_fit: False if the run warned that the model does not fit, and None if χ² cannot tell.
+        pixels: With `seen_only`, the rising numbers of the pixels that have samples. On a flat grid a pixel's
+            number is its row times the number of columns, plus its column.
+        wcs: On a flat grid, its `astropy.wcs.WCS`, whose `array_shape` is that of a whole map.
     """
 
     destriped: np.ndarray | None
@@ -69,22 +75,54 @@ class Result:
     chi2_per_dof: float | None = None
     chi2_is_scaled: bool = False
     good_fit: bool | None = None
+    pixels: np.ndarray | None = None
+    wcs: Any = None
+
+
+def _wcs(pixel_grid: PixelGrid) -> Any:
+    if not isinstance(pixel_grid, FlatGrid):
+        return None
+    from astropy.wcs import WCS
+
+    wcs = WCS(dict(pixel_grid.geometry.cards))
+    wcs.array_shape = pixel_grid.shape
+    return wcs
 
 
 def _result(record: Record, summary: Path | None) -> Result:
-    destriped, binned, hits, covariance = map(record.arrays.get, _MAPS)
-    hits = None if hits is None else hits[0].astype(np.int64)
-    residuals = record.solves[-1]["residuals"] if record.solves else []
-    files = [Path(each["path"]) for each in record.files]
-    solved = record.baselines, record.converged, residuals
-    result = Result(destriped, binned, hits, covariance, *solved, files, summary, record.noise, record.realisations)
-    if fit := record.fit:
-        return replace(result, chi2_per_dof=fit["chi2_per_dof"], chi2_is_scaled=fit["scaled"], good_fit=fit["good"])
-    return result
+    kept = [*record.arrays.values(), *record.realisations.values()]
+    listed = [each.pixels for each in kept if each.pixels is not None]
+    pixels = functools.reduce(np.union1d, listed) if listed else None  # realisations may differ in their flags
+    maps = {kind: each.on(pixels) for kind, each in record.arrays.items()}
+
+    fit = record.fit or {}
+    return Result(
+        destriped=maps.get("destriped"),
+        binned=maps.get("binned"),
+        hits=maps["hits"][0].astype(np.int64) if "hits" in maps else None,
+        covariance=maps.get("covariance"),
+        baselines=record.baselines,
+        converged=record.converged,
+        residuals=record.solves[-1]["residuals"] if record.solves else [],
+        files=[Path(each["path"]) for each in record.files],
+        summary=summary,
+        noise=record.noise,
+        realisations={number: each.on(pixels) for number, each in record.realisations.items()},
+        chi2_per_dof=fit.get("chi2_per_dof"),
+        chi2_is_scaled=fit.get("scaled", False),
+        good_fit=fit.get("good"),
+        pixels=pixels,
+        wcs=_wcs(kept[0].pixel_grid) if kept else None,
+    )
 
 
 def run(
-    parameters: str | os.PathLike | None = None, *, keep: Sequence[str] = (), comm: Any = None, **settings: Any
+    parameters: str | os.PathLike | None = None,
+    *,
+    keep: Sequence[str] = (),
+    seen_only: bool = False,
+    comm: Any = None,
+    **settings: Any,
 ) -> Result:
     """Make the maps that a parameter file asks for, as the `madam` command does.
 
@@ -94,6 +132,7 @@ def run(
         parameters: A parameter file, its YAML form, or an earlier run's summary. Without it, the keywords are
             all the settings.
         keep: What to return beside the files: any of "maps", "baselines" and "realisations".
+        seen_only: Return only the pixels that have samples, so that a small field takes little memory.
         comm: The MPI communicator whose ranks share the work, by default `COMM_WORLD`. All of them must make the call.
         settings: Any keys of a parameter file. They override those in the file.
     """
@@ -105,7 +144,7 @@ def run(
         resolved = team.on_root(
             lambda: load.load("python", [] if parameters is None else load.from_file(Path(parameters)), overrides)
         )
-        return _result(*commands.map_files(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())]))
+        return _result(*commands.map_files(resolved, team, [*keep, *(_MAPS if "maps" in keep else ())], seen_only))
 
 
 def make_maps(
@@ -131,6 +170,7 @@ def make_maps(
     times: ArrayLike | None = None,
     convention: str = "COSMO",
     frame: str | None = None,
+    seen_only: bool = False,
     comm: Any = None,
     **settings: Any,
 ) -> Result:
@@ -162,6 +202,7 @@ def make_maps(
         convention: "COSMO" or "IAU": the sense in which `psi` and the plate turn. Maps are COSMO either way.
         frame: The pointing's coordinates: "ecliptic", "galactic" or "equatorial". The headers, the mask and
             `to_galactic` use it.
+        seen_only: Return only the pixels that have samples, so that a small field takes little memory.
         comm: An MPI communicator. Each of its ranks passes its own samples, in time order by rank, and may have none.
             By default this process works alone.
         settings: Any keys of a parameter file, such as `nside_map=64`. A bare `base_first` counts samples.
@@ -181,6 +222,7 @@ def make_maps(
             dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names, extras)
             timelines = assemble(dataset, resolved, found=scan(dataset, Team(MPI.COMM_SELF)))
         own = load.as_plain(resolved) | {"psi": psi is not None, "frame": dataset.description.frame}
+        own["seen_only"] = bool(seen_only)
         first = team.on_root(lambda: own)
         with team.together():
             if differing := [key for key in own if own[key] != first[key]]:
@@ -188,7 +230,7 @@ def make_maps(
         peers = team.split(tuple(each.name for each in timelines.detectors))
         timelines = replace(timelines, first_sample=int(peers.sum_before(timelines.period_edges[-1:].copy())[0]))
         resolved, log = as_checkpointed(resolved, team), Log(resolved.info, team.rank == 0)
-        outputs = Outputs(resolved, [*_MAPS, "baselines", "realisations"])
+        outputs = Outputs(resolved, [*_MAPS, "baselines", "realisations"], seen_only)
         return _result(*Pipeline(timelines, outputs, resolved, team, log).run(timelines, outputs, log))
 
 

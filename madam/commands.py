@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from madam.check.covariance import covariance_bytes, require_room
+from madam.check.covariance import covariance_bytes, covariance_pixels
 from madam.check.footprint import Work
 from madam.check.memory import MemoryModel
 from madam.check.run import check_run, describe_size, problems_without_data
@@ -54,11 +54,13 @@ def _settings(options: argparse.Namespace, team: Team, **forced: object) -> Sett
     return team.on_root(lambda: load.load("command", load.from_file(options.parameters), *overrides))
 
 
-def map_files(settings: Settings, team: Team, keep: Sequence[str] = ()) -> tuple[Record, Path | None]:
+def map_files(
+    settings: Settings, team: Team, keep: Sequence[str] = (), seen_only: bool = False
+) -> tuple[Record, Path | None]:
     """Run the pipeline on the data that the settings name."""
     settings = as_checkpointed(settings, team)
     log = Log(settings.info, team.rank == 0)
-    outputs = Outputs(settings, keep)
+    outputs = Outputs(settings, keep, seen_only)
     try:
         timelines = _open_checked(outputs, settings, team)
         return Pipeline(timelines, outputs, settings, team, log).run(timelines, outputs, log)
@@ -125,14 +127,14 @@ def check(options: argparse.Namespace, team: Team) -> None:
     if least < 0.99 * most:
         how = "with recompute_pointing = always, or between" if memory.wanted_batch == 1 else "at the least,"
         lines.append(f"  or {size(least)} per rank {how} with memory_limit")
-    if settings.file_covmat:
-        needed, on_disk = covariance_bytes(plan, timelines.nnz, ranks, settings)
-        lines.append(f"file_covmat: about {size(needed + share.held)} on one rank, and {size(on_disk)} of files")
     log.say("\n".join(lines), level=0)
 
     if settings.file_covmat:
         allowance = share.allowance(settings.memory_limit or share.memory * team.size, threads)
-        team.on_root(lambda: require_room(plan, timelines.nnz, ranks, allowance, share.held, outputs))
+        listed = covariance_pixels(timelines, plan, ranks, allowance, share.held, outputs, team, log)
+        pixels = plan.model.map_grid.pixels if listed is None else listed.size
+        needed, on_disk = covariance_bytes(plan, pixels, timelines.nnz, ranks)
+        log.say(f"file_covmat: about {size(needed + share.held)} on one rank, and {size(on_disk)} of files", level=0)
     if settings.memory_limit and least > settings.memory_limit:
         raise InputError(
             f"That is above memory_limit = {size(settings.memory_limit)}. Use more ranks, or split-mode (noloops_time)."

@@ -19,12 +19,15 @@ from madam.kernels import cache, compiled
 from madam.parallel import submaps
 from madam.parallel.team import Team
 from madam.pointing import boresight
+from madam.pointing.geometry import north_up
+from madam.pointing.grid import FlatGrid, Healpix
 from madam.products.simulated_survey import write_dataset
 from madam.simulate.survey import read_survey
 
 SURVEY: dict[str, Any] = {"scale": 128, "periods": 3, "gaps": 0.1}
 LONG_AND_STEEP = SURVEY | {"periods": 12, "fknee": 1e-2, "slope": -3}  # needs the filter across cuts
 SILENT: dict[str, Any] = {"info": 0, "iter_max": 40, "pixmode_cross": 4}
+FLAT: dict[str, Any] = {"projection": "CAR", "pixel_size": "20 deg"}
 SAMPLES = 1500
 
 
@@ -78,7 +81,9 @@ def _without_a_run() -> None:
     tables._decode_unaligned_floats(np.zeros(4, np.uint8), 4, np.zeros(1))
     unturned = 0.0, 0.0, 0.0, 1.0
     quaternions = boresight.slerp(np.array([unturned] * 2), 0, 0.0, 0.5, 0, 2)
-    boresight.Boresight.of(quaternions, unturned).pointing(unturned, 1)
+    for grid in (Healpix(1), FlatGrid.of(north_up("CAR", "C", (0, 0), 1, (0, 0)))):
+        for asked in (grid, grid.with_offsets_in(grid)):
+            boresight.Boresight.of(quaternions, unturned).pointing(unturned, asked)
 
 
 def _runs(folder: Path) -> Iterator[Callable[[], None]]:
@@ -94,6 +99,15 @@ def _runs(folder: Path) -> Iterator[Callable[[], None]]:
         yield partial(
             _simulated, **own, simulator=SURVEY | {"slope": -4, "fknee": 0.3, "hwp_hz": 0.1}, prior_ends="pinned"
         )
+    for intensity, accelerate, length in itertools.product((False, True), ("always", "never"), (4, 80)):
+        sloped = {"pixel_model": "sloped", "temperature_only": intensity, "accelerate": accelerate, "nside_map": 16}
+        yield partial(_simulated, **sloped, base_first=length, estimate_noise=accelerate == "never")
+    for grid, model in itertools.product(({}, FLAT), ("constant", "sloped")):
+        yield partial(_simulated, **grid, pixel_model=model, recompute_pointing="always")
+        yield partial(_from_arrays, float, **grid, pixel_model=model, frame="ecliptic")
+        yield partial(_from_arrays, float, **grid, pixel_model=model, frame="ecliptic", to_galactic=True)
+    yield partial(_from_arrays, np.int32, pixel_model="sloped", nside_map=2, nside_cross=1)
+    yield partial(_simulated, basis_order=1, base_first=40, pixel_model="sloped")
     yield partial(_simulated, basis_order=1, base_first=40)
     yield partial(_simulated, estimate_noise=True, nside_map=16)
     batch = {f"realisation_{k}": f"white.{k}" for k in range(1, 6)}

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from madam.config.keys import Settings
 from madam.destripe.baselines import Basis
 from madam.destripe.pixel_matrices import Criterion, PixelRule
-from madam.pointing.grid import Healpix, PixelGrid, coarser, finer
+from madam.pointing.geometry import Geometry
+from madam.pointing.grid import FlatGrid, Healpix, PixelGrid, coarser, finer
 from madam.pointing.mask import SkyMask
 
 
@@ -41,6 +42,7 @@ class Model:
     damping: float = 0.0  # without a prior, this fraction of the diagonal of FᵀC⁻¹F is added
     weighting: Weighting = Weighting()
     mask: SkyMask | None = None  # of the pixels that take no part in solving
+    is_sloped: bool = False  # the sky has two slopes in each destriping pixel, beside its value
     has_baselines: bool = True  # otherwise y is only binned, and `length` merely cuts it into chunks
 
     @property
@@ -73,9 +75,16 @@ def pixel_rule(settings: Settings, criterion: int, limit: float) -> PixelRule:
     return PixelRule(Criterion(criterion), limit, settings.allow_decoupling, settings.incomplete_matrices)
 
 
+def grids_of(settings: Settings, geometry: Geometry | None) -> tuple[PixelGrid, PixelGrid]:
+    """The map's, and the one for destriping."""
+    map_grid = FlatGrid.of(geometry) if geometry else Healpix(settings.nside_map)
+    cross_side = map_grid.side // settings.cross_factor if geometry else settings.nside_cross
+    return map_grid, map_grid.with_side(cross_side) if settings.kfirst else map_grid
+
+
 def model_of(settings: Settings, length: int | None) -> Model:
-    """Without the mask, which is read later."""
-    map_grid = Healpix(settings.nside_map)
+    """Without the mask, which is read later, and without a grid that is yet to be fitted to the data."""
+    map_grid, cross_grid = grids_of(settings, settings.geometry)
     prior = Prior(settings.prior_span == "period", settings.prior_ends == "free")
     weighting = Weighting(
         mode=settings.mode_detweight,
@@ -85,7 +94,7 @@ def model_of(settings: Settings, length: int | None) -> Model:
     )
     return Model(
         map_grid=map_grid,
-        cross_grid=map_grid.with_side(settings.nside_cross) if settings.kfirst else map_grid,
+        cross_grid=cross_grid,
         map_rule=pixel_rule(settings, settings.pixmode_map, settings.pixlim_map),
         cross_rule=pixel_rule(settings, settings.pixmode_cross, settings.pixlim_cross),
         length=length,
@@ -93,6 +102,7 @@ def model_of(settings: Settings, length: int | None) -> Model:
         prior=prior if settings.kfilter else None,
         damping=0.0 if settings.kfilter else settings.diagfilter,
         weighting=weighting,
+        is_sloped=settings.kfirst and settings.pixel_model == "sloped",
         has_baselines=settings.kfirst,
     )
 

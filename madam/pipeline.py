@@ -46,7 +46,7 @@ class Pipeline:
 
         if not self._run.settings.mcmode:  # no later call needs the equation, and the matrices need its memory
             self._destriper.release()
-        return write_covariance(timelines, self._run.checked.plan, self._run.job.outputs, self._run.team, log)
+        return write_covariance(timelines, self._run.checked, self._run.job.outputs, self._run.team, log)
 
     def run(
         self, timelines: Timelines, outputs: Outputs, log: Log, covariance: bool = True

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from madam.check.shape import Shape
 from madam.config.keys import Settings
+from madam.destripe import slopes
 from madam.destripe.binning import map_columns, matrix_columns, triangle_size
 from madam.destripe.prior.lanes import LANES
 from madam.destripe.system import FEWEST_IN_LANES
@@ -74,6 +75,17 @@ class Footprint:
     def _vector(self) -> float:
         return 8 * self.model.basis.size * self.shape.baselines / self.ranks / self.work.time_ranges
 
+    @property
+    def _components(self) -> int:
+        """Of a destriping pixel."""
+        return self.shape.nnz * (3 if self.model.is_sloped else 1)
+
+    @property
+    def _slope_sums(self) -> int:
+        """A pixel's bytes for the slopes' matrix and sums."""
+        nnz = self.shape.nnz
+        return 8 * (slopes.matrix_columns(nnz) + 2 * nnz) * self.model.is_sloped
+
     def _growing_maps(self, pixel_grid: PixelGrid, beside_matrix: float) -> float:
         """The threads' maps in a pass. One that grows in small steps is there twice while it is copied."""
         matrix = 8 * matrix_columns(self.shape.nnz)
@@ -105,7 +117,8 @@ class Footprint:
 
     def _reading(self) -> float:
         cross_grid = self.model.cross_grid
-        maps = self._growing_maps(cross_grid, self._padded_values + 8) + self._owned(cross_grid) * self._values
+        maps = self._growing_maps(cross_grid, self._padded_values + 8 + self._slope_sums)
+        maps += self._owned(cross_grid) * 8 * self._components
         return self._scan() + self._vector + maps
 
     def _terms(self) -> float:
@@ -117,24 +130,26 @@ class Footprint:
 
     def _equation(self) -> float:
         window = 4 * self.shape.nnz * min(TILE_SAMPLES, FULL_TILE * self.shape.longest / 2) * (self.stored < 1)
-        matrices = self._owned(self.model.cross_grid) * (2 * self._triangle + 8)
+        matrices = self._owned(self.model.cross_grid) * (self._triangle + 8 + 8 * triangle_size(self._components))
         return self._scan() + self.threads * window + self._terms() + matrices
 
     def _solving(self) -> float:
         cross_grid = self.model.cross_grid
         vectors = 3.5 if self.is_accelerated and buffers.untouched_is_free() else 4
         owned_maps = 2 if self.batch > 1 or self.stored < 1 else 1
-        of_signal = vectors * self._vector + owned_maps * self._owned(cross_grid) * self._values
+        of_signal = vectors * self._vector + owned_maps * self._owned(cross_grid) * 8 * self._components
 
-        lanes = 4 * self.shape.nnz * LANES * (self.batch >= FEWEST_IN_LANES)
-        local_maps = self.threads * self._local(cross_grid) * (self._padded_values + lanes)
+        lanes = 4 * self.shape.nnz * LANES * (self.batch >= FEWEST_IN_LANES and not self.model.is_sloped)
+        local_maps = self.threads * self._local(cross_grid) * (8 * map_columns(self._components) + lanes)
         return self._equation() + self.batch * of_signal + local_maps
 
     def _with_kept_equation(self) -> float:
         """While one realisation's maps are made, or the next ones are read."""
         cross_grid = self.model.cross_grid
         waiting = (self.batch - 1) * (self._vector + self._owned(cross_grid) * 2 * self._values)
-        reading = self.batch * (self._vector + self.threads * self._local(cross_grid) * self._padded_values)
+        reading = self.batch * (
+            self._vector + self.threads * self._local(cross_grid) * 8 * map_columns(self._components)
+        )
         return self._equation() + max(self._after_solving() + waiting, reading)
 
     def peak(self) -> float:

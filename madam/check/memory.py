@@ -89,6 +89,8 @@ class MemoryModel:
         if self._timelines.shared:
             yield from first_fitting("noloops_time = {}", DOUBLINGS, with_time_ranges)
         yield from first_fitting("base_first = {} samples", (shape.longest * k for k in DOUBLINGS), with_length)
+        if model.map_grid.flat:
+            return
         sides = (side for side in reversed(DOUBLINGS) if side <= model.map_grid.side)
         yield from first_fitting("nside_map = {0} with nside_cross = {0}", sides, with_side)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from madam.check.covariance import require_room
+from madam.check.covariance import covariance_pixels
 from madam.check.footprint import Work
+from madam.check.grids import require_directions, require_room_for_whole_maps, with_fitted_grid
 from madam.check.memory import MemoryModel
 from madam.check.outputs import check_outputs
 from madam.config.keys import Settings
@@ -37,6 +38,7 @@ class CheckedRun:
     plan: Plan
     method: Method
     batch_size: int  # the most realisations to solve at once
+    covariance_pixels: np.ndarray | None = None  # in the order of the matrix's rows; None for all
 
 
 def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
@@ -137,6 +139,7 @@ def _checked_plan(timelines: Timelines, outputs: Outputs, settings: Settings, te
         if settings.kfirst:
             length = baseline_length(settings.base_first, timelines.fsample, "base_first")
         model = model_of(settings, length)
+        require_directions(model, timelines, settings)
         edges = used_periods(settings, timelines, model)
     plan = make_plan(timelines, edges, model, team, log)
 
@@ -145,20 +148,24 @@ def _checked_plan(timelines: Timelines, outputs: Outputs, settings: Settings, te
     mask = team.on_root(lambda: _check_files(timelines, plan, outputs, settings, log))
     if not plan.layout.all_samples:
         raise InputError("There are no samples to map. Check the input.")
-    return replace(plan, model=replace(model, mask=mask))
+    plan = replace(plan, model=replace(model, mask=mask))
+    return with_fitted_grid(plan, timelines, settings, team, log) if settings.projection else plan
 
 
 def _fitted_to_memory(
-    timelines: Timelines, plan: Plan, outputs: Outputs, share: Share, settings: Settings, team: Team
+    timelines: Timelines, plan: Plan, outputs: Outputs, share: Share, settings: Settings, team: Team, log: Log
 ) -> CheckedRun:
+    allowance = share.allowance(settings.memory_limit, team.workers.count)
+    with team.together():
+        require_room_for_whole_maps(plan.model, timelines.nnz, outputs, allowance, share.held)
+    pixels = None
     if settings.file_covmat:
-        allowance = share.allowance(settings.memory_limit, team.workers.count)
-        team.on_root(lambda: require_room(plan, timelines.nnz, team.size, allowance, share.held, outputs))
+        pixels = covariance_pixels(timelines, plan, team.size, allowance, share.held, outputs, team, log)
 
     method = method_of(settings)
     memory = MemoryModel(timelines, plan, method, Work.of(settings, outputs.need_baselines), team.workers.count)
     budget = memory.pointing_budget(share, team)
-    return CheckedRun(plan, replace(method, pointing_budget=budget), memory.batch_size(share, budget, team))
+    return CheckedRun(plan, replace(method, pointing_budget=budget), memory.batch_size(share, budget, team), pixels)
 
 
 def check_run(
@@ -175,4 +182,4 @@ def check_run(
         log.say(f"  {describe_size(timelines, plan, settings)}")
         if share is None:
             return CheckedRun(plan, method_of(settings), 1)
-        return _fitted_to_memory(timelines, plan, outputs, share, settings, team)
+        return _fitted_to_memory(timelines, plan, outputs, share, settings, team, log)

@@ -30,7 +30,9 @@ def _most_pointing_bytes(plan: Plan, timelines: Timelines) -> float:
     """Per entry. Other pointing weights than (1, q, u) show only when read."""
     nnz = timelines.nnz
     packed = plan.basis.is_constant and nnz in (1, 3) and not timelines.pointer.has_general_weights
-    return 4 * nnz if packed else 4 + 8 * nnz * plan.basis.size
+    if packed:
+        return 4 * nnz * (2 if plan.model.is_sloped else 1)
+    return 4 + 8 * nnz * plan.basis.size * (3 if plan.model.is_sloped else 1)
 
 
 def from_headers(timelines: Timelines, plan: Plan, ranks: int) -> Shape:

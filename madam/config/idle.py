@@ -10,7 +10,16 @@ _NUMBERS = {
 }  # fmt: skip
 _OF_PIXELS = ("allow_decoupling", "incomplete_matrices")  # in the destriping group, and they apply to the map too
 _OF_TABLE = ["file_spectrum", "spectrum_ends"]
-_OF_STORED = ("kfirst", "base_first", "basis_func", "basis_order", "file_base_apply", "nside_cross", "file_inmask")
+_OF_STORED = (
+    "kfirst",
+    "base_first",
+    "basis_func",
+    "basis_order",
+    "file_base_apply",
+    "nside_cross",
+    "cross_factor",
+    "file_inmask",
+)
 
 
 def _is_set(settings: Settings, key: str) -> bool:
@@ -35,7 +44,7 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
     with_stored = [name for name in solving if name not in (*_OF_STORED, "kfilter", *_OF_TABLE)]
     of_prior = ["prior_ends"] + _OF_TABLE * (not s.draws) + ["prior_span"] * (not s.estimate_noise)
     # The noise keys use these too.
-    kept = {"file_inmask", "prior_span"} if s.estimate_noise else set()
+    kept = {"file_inmask", "prior_span", "pixel_model"} if s.estimate_noise else set()
     solving = [name for name in solving if name not in kept | (set(_OF_TABLE) if s.draws else set())]
     return [
         (
@@ -60,6 +69,8 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
         (not s.start_time and not s.mission_time, "without start_time or mission_time", ["time_unit"]),
         (not s.bin_subsets, "without bin_subsets = T", ["detset", "detset_nopol", "survey"]),
         (not s.detset_nopol, "without detset_nopol", ["force_pol"]),
+        (s.is_flat, "on a flat grid", ["nside_map", "write_cut"]),
+        (not s.file_covmat, "without file_covmat", ["covmat_pixels"]),
         (not s.nsubchunk, "without nsubchunk above 1", ["isubchunk"]),
         (not s.checkpoint, "without checkpoint = T", ["checkpoint_interval"]),
         (not (s.file_map or s.write_map), "without a destriped map to write", ["skip_existing"]),

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from madam.config import values
-from madam.config.values import DetectorSet, Length, TimeSpans, choice, integer, logical, real, within
+from madam.config.values import Angle, DetectorSet, Length, TimeSpans, choice, integer, logical, real, within
+from madam.pointing.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -137,8 +138,16 @@ class Settings:
     nside_cross: int = destriping(
         None, ("nside", values.nside_or_default), "The destriping resolution.", default_text="`nside_map`"
     )
+    cross_factor: int = destriping(
+        1, ("1, 2, 4, ... 256", values.block_side), "On a flat grid, destripe in blocks of this many pixels on a side."
+    )
+    pixel_model: str = destriping(
+        "constant",
+        _one_of("constant", "sloped"),
+        "While the baselines are solved, the sky is constant in each destriping pixel, or has two slopes there too.",
+    )
     file_inmask: Path | None = destriping(
-        None, FILE, "A HEALPix mask. Pixels below 0.5 are left out of destriping, but mapped."
+        None, FILE, "A mask, in HEALPix or as an image. Pixels below 0.5 are left out of destriping, but mapped."
     )
     pixmode_cross: int = destriping(
         2, _whole(0, 4), "As `pixmode_map`, and 3: use intensity alone; 4: drop the small eigenmodes."
@@ -180,6 +189,15 @@ class Settings:
     )
 
     nside_map: int = mapping(512, ("nside", values.nside), "The map's resolution, up to 8192.")
+    file_geometry: Path | None = mapping(
+        None, FILE, "A FITS image whose celestial WCS and shape are the map's grid, instead of HEALPix."
+    )
+    projection: str | None = mapping(
+        None, ("CAR / TAN", values.projection), "Map on a flat grid in this projection, which is fitted to the data."
+    )
+    pixel_size: Angle | None = mapping(
+        None, ("angle", values.angle), "The side of that grid's pixels, as `0.5 arcmin`."
+    )
     pixmode_map: int = mapping(
         2,
         _whole(0, 2),
@@ -247,6 +265,11 @@ class Settings:
     file_covmat: str = output(
         "", OUTPUT, "The start of the names of the pixel-pixel noise covariance and its inverses, at `nside_map`."
     )
+    covmat_pixels: str = output(
+        "auto",
+        _one_of("auto", "all", "seen"),
+        "The pixels that `file_covmat` has rows for; auto: all of a HEALPix sky if that fits, or else those seen.",
+    )
     file_summary: str = output(
         "", OUTPUT, "The YAML summary; always overwritten.", default_text="after the first output"
     )
@@ -298,6 +321,7 @@ class Settings:
     )
 
     working_directory: Path = Path()  # where a simulation file's relative paths start; a summary brings its own
+    geometry: Geometry | None = None  # as read from `file_geometry`
     from_libmadam: bool = False  # they came through its call
     notes: tuple[str, ...] = ()  # about the keys given, for the log
     warnings: tuple[str, ...] = ()  # warnings
@@ -307,6 +331,11 @@ class Settings:
     def in_stages(self) -> bool:
         """Split-mode, or a second destriping."""
         return not self.file_base_apply and (self.noloops_time > 1 or self.ksecond)
+
+    @property
+    def is_flat(self) -> bool:
+        """The map's grid."""
+        return bool(self.file_geometry or self.projection)
 
     @property
     def draws(self) -> range:

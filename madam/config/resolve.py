@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from madam.config.geometry_file import read_geometry
 from madam.config.idle import idle_keys
 from madam.config.keys import Settings
 from madam.config.values import Length
-from madam.errors import Problems
+from madam.errors import InputError, Problems
+from madam.pointing.frames import FRAME_NAMES
 
 Dialect = Literal["command", "python", "arrays", "libmadam"]  # all but the last read as stand-alone Madam does
 
@@ -71,7 +73,9 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     if settings.nsubchunk < 2:
         settings = replace(settings, nsubchunk=0)
     _refuse_conflicts(settings, refuse)
+    _refuse_mixed_grids(settings, refuse)
     problems.raise_any()
+    settings = _with_geometry(settings)
 
     if without_effect:
         notes.append(f"These keys have no effect on the result: {', '.join(without_effect)}.")
@@ -79,6 +83,38 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     settings = replace(settings, notes=(*notes, *idle_notes), warnings=tuple(warnings))
     isubchunk = settings.isubchunk if settings.nsubchunk else 0
     return replace(settings, kfilter=settings.kfilter and settings.kfirst, isubchunk=isubchunk)
+
+
+def _refuse_mixed_grids(settings: Settings, refuse: Any) -> None:
+    s = settings
+    key = "file_geometry" if s.file_geometry else "projection"
+    if s.file_geometry and (s.projection or s.pixel_size):
+        refuse(key, "file_geometry gives the whole grid. Remove it, or remove projection and pixel_size.")
+    elif bool(s.projection) != bool(s.pixel_size):
+        given = "projection" if s.projection else "pixel_size"
+        refuse(given, "a flat grid needs both projection and pixel_size. Give the other, or remove this one.")
+    if s.is_flat and s.from_libmadam:
+        refuse(
+            key, f"{key} needs each sample's direction, and a libmadam call has HEALPix pixels. Use madam.make_maps."
+        )
+    if s.is_flat and s.nside_cross != s.nside_map:
+        refuse("nside_cross", f"nside_cross is for HEALPix, and {key} asks for a flat grid. Use cross_factor.")
+    if not s.is_flat and s.cross_factor > 1:
+        refuse("cross_factor", "cross_factor is for flat grids. In HEALPix, lower nside_cross.")
+    if s.is_flat and s.covmat_pixels == "all":
+        refuse("covmat_pixels", "on a flat grid the covariance is of the seen pixels. Remove covmat_pixels.")
+
+
+def _with_geometry(settings: Settings) -> Settings:
+    if not settings.file_geometry:
+        return settings
+    geometry = read_geometry(settings.file_geometry)
+    if settings.to_galactic and geometry.frame != "G":
+        raise InputError(
+            f"to_galactic asks for a Galactic map, and the grid of {settings.file_geometry} is "
+            f"{FRAME_NAMES[geometry.frame]}. Remove to_galactic: the pointing is turned to the grid's frame anyway."
+        )
+    return replace(settings, geometry=geometry)
 
 
 def _refuse_conflicts(settings: Settings, refuse: Any) -> None:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from madam.config.text import normal, unquote
 from madam.limits import MAX_NSIDE
+from madam.pointing.flat import FACE_ORDER
+from madam.pointing.geometry import PROJECTIONS
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?"
 _TRUE, _FALSE = ("t", "true", "y", "yes", "on", "1"), ("f", "false", "n", "no", "off", "0")
@@ -110,6 +112,35 @@ def frequency(text: str) -> float:
 
 def seconds(text: str) -> float:
     return _scaled(text, _SECONDS | {"": 1}, "write a positive time, such as 30 s, 20 min or 1 h")
+
+
+def block_side(text: str) -> int:
+    side = integer(text)
+    if not 1 <= side <= 1 << FACE_ORDER or side & (side - 1):
+        raise ValueError(f"write a power of 2, from 1 to {1 << FACE_ORDER}")
+    return side
+
+
+def projection(text: str) -> str:
+    if text.strip().upper() not in PROJECTIONS:
+        raise ValueError(f"write {' or '.join(PROJECTIONS)}, or remove the key for HEALPix")
+    return text.strip().upper()
+
+
+@dataclass(frozen=True)
+class Angle:
+    degrees: float
+
+    def __str__(self) -> str:
+        return f"{self.degrees!r} deg"
+
+
+def angle(text: str) -> Angle:
+    units = {"deg": 1, "degree": 1, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad": math.degrees(1)}
+    remedy = "write an angle of up to 30 degrees with its unit, such as 0.5 arcmin, 10 arcsec or 1 deg"
+    if (degrees := _scaled(text, units, remedy)) > 30:
+        raise ValueError(remedy)
+    return Angle(degrees)
 
 
 def byte_count(text: str) -> int:

@@ -16,7 +16,7 @@ from madam.destripe.cg.state import State
 from madam.destripe.cg.steps import solve_plainly
 from madam.destripe.cg.stopping import fits_single
 from madam.destripe.prior.layout import PriorLayout
-from madam.destripe.samples import QUANTA, Chunk, Samples
+from madam.destripe.samples import Chunk, Samples
 from madam.destripe.system import SystemWithoutSky
 from madam.destripe.vectors import Vectors, Workspace
 from madam.errors import Interrupted, NotConverged
@@ -61,19 +61,19 @@ def _cut_into_blocks(name: str, layout: Layout, length: int) -> _Blocks:
     return _Blocks(rows or [-1], length, int(layout.bounds[-1]) // length + 1)
 
 
-def _global_pixels(samples: Samples, reader: Reader) -> Samples:
+def _on_rows(samples: Samples, reader: Reader, listed: np.ndarray, order: np.ndarray) -> Samples:
+    """With each pixel's place among the `listed` ones, which `order` sorts, and without slopes."""
     size = reader.table.pixels_per_submap(reader.map_grid)
     slots, within = np.divmod(samples.pixels >> reader.shift_to(reader.map_grid), size)
-    pixels = np.where(samples.pixels < 0, -1, reader.table.submap_in[slots] * size + within)
-    return replace(samples, pixels=pixels.astype(np.int32))
+    found = listed.searchsorted(reader.table.submap_in[slots] * size + within, sorter=order)
+    places = np.where(samples.pixels < 0, -1, order[np.minimum(found, listed.size - 1)])
+    return replace(samples, pixels=places.astype(np.int32), slopes=None)
 
 
 def _entries(samples: Samples, reader: Reader) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of one detector: baselines within the chunk, pixels, and B's elements (entries, basis size, nnz)."""
     count = samples.pixels.size
-    weights = samples.general
-    if weights is None:
-        weights = np.ones((count, 1)) if samples.rows is None else samples.rows[:, :3] / [1, QUANTA, QUANTA]
+    weights = samples.weights()
 
     baselines = np.repeat(np.arange(samples.edges.size - 1), np.diff(np.clip(samples.edges, 0, count)))
     used = np.flatnonzero(samples.pixels >= 0)
@@ -118,13 +118,14 @@ def _slot_holders(seen: np.ndarray, margin: int) -> tuple[np.ndarray, np.ndarray
 
 
 class DetectorCovariance:
-    """Every method is collective, also for ranks that do not have the detector."""
+    """Every method is collective, also for ranks that do not have the detector. The matrix has rows for `pixels`."""
 
     def __init__(
         self,
         name: str,
         timelines: Timelines,
         reader: Reader,
+        pixels: np.ndarray,
         prior: PriorLayout | None,
         team: Team,
         log: Log,
@@ -132,7 +133,8 @@ class DetectorCovariance:
         layout = reader.plan.layout
         self._team = team
         self._nnz = reader.nnz
-        self._pixels = reader.map_grid.pixels
+        self._listed = pixels
+        self._pixels = pixels.size
 
         is_large = self._pixels * self._nnz * int(layout.bounds[-1]) > SMALL
         self.is_exact = not prior or not team.max(int(is_large))
@@ -163,12 +165,13 @@ class DetectorCovariance:
         shape = len(blocks.rows), layout.count, reader.basis.size
         normals = np.zeros((*shape, reader.basis.size))
         targets = binning.BaselineTargets(np.zeros(shape), normals, layout.first, reader.basis, None)
+        order = np.argsort(self._listed)
         found = [list[tuple]() for _ in range(team.workers.count)]
         matrices = [np.zeros((1, self._pixels, binning.matrix_columns(self._nnz))) for _ in found]
 
         def add(worker: int, chunk: Chunk) -> None:
-            (samples,) = reader.read(timelines, chunk)
-            samples = _global_pixels(samples, reader)
+            (samples,) = reader.read(timelines, chunk, for_map=True)
+            samples = _on_rows(samples, reader, self._listed, order)
             row = blocks.rows.index(chunk.detectors[0])
             in_own_row = replace(samples, chunk=chunk._replace(detectors=(row,)))
             binning.add_samples(in_own_row, 0, matrices[worker], None, targets)

@@ -7,7 +7,7 @@ import numpy as np
 
 from madam.destripe.binning import triangle_size
 from madam.kernels import buffers
-from madam.kernels.compiled import kernel
+from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import load8, store, stored8
 
 SINGULAR = 1e-12  # smallest over largest eigenvalue
@@ -156,6 +156,18 @@ def invert(matrices: np.ndarray, nnz: int, rule: PixelRule, with_criterion: bool
     )
 
 
+@inline
+def _multiply_nine(t: np.ndarray, m: np.ndarray, p: np.uint64) -> None:
+    """With sizes that the compiler knows, so that it unrolls both loops."""
+    old = m[p, 0], m[p, 1], m[p, 2], m[p, 3], m[p, 4], m[p, 5], m[p, 6], m[p, 7], m[p, 8]
+    for j in range(9):
+        total = 0.0
+        for k in range(9):
+            low, high = min(j, k), max(j, k)
+            total += t[p, np.uint64(low * (17 - low) // 2 + high)] * old[k]
+        m[p, j] = total
+
+
 @kernel
 def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: int, maps: np.ndarray) -> None:
     """maps[slots[k]] = triangles[k] · maps[slots[k]], pixel by pixel, for each k in `which`.
@@ -174,6 +186,9 @@ def multiply(triangles: np.ndarray, which: np.ndarray, slots: np.ndarray, nnz: i
         elif nnz == 1:
             for p in range(len(m)):
                 m[p, 0] *= t[p, 0]
+        elif nnz == 9:
+            for p in range(len(m)):
+                _multiply_nine(t, m, np.uint64(p))
         else:
             for p in range(len(m)):
                 for j in range(nnz):

@@ -76,10 +76,10 @@ def explain(goodness: Goodness, outlook: Outlook, timelines: Timelines, sky: Spa
         )
     if outlook.fast_noise.excess > large:
         causes.append(f"Much of the correlated noise is faster than a baseline. {outlook.shorter_baselines()}")
-    if within_pixels > large:
+    if within_pixels > large and not (outlook.model.is_sloped and outlook.has_directions):
         causes.append(
             "The sky varies within pixels by more than the noise. "
-            f"Raise nside_cross above {sky.pixel_grid.side}, or leave the bright sky out with file_inmask."
+            f"{outlook.finer_sky()}, or leave the bright sky out with file_inmask."
         )
     unknown = (
         "The samples hold more than the stated noise. If it is drift, shorten base_first or raise fknee; "

@@ -8,13 +8,14 @@ from madam.destripe.cg.stopping import WEAK
 from madam.diagnosis.fast_noise import FastNoise, judge_fast_noise
 from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
 from madam.diagnosis.tracks import Track, sample_tracks
+from madam.model import Model
 from madam.parallel.team import Team
 from madam.products.goodness import Misfit
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
 NOTICEABLE_LOSS = 0.01
-COARSE, COARSE_LOSS = 8, 0.2  # up to this nside no sky but the dipole is smooth, so only a large loss is news
+COARSE, COARSE_LOSS = 0.1, 0.2  # across more radians no sky but the dipole is smooth, so only a large loss is news
 NOTICEABLY_NOISIER = 1.4
 
 
@@ -23,8 +24,9 @@ class Outlook:
     tracks: Sequence[Track]  # this rank's
     smooth_sky: SmoothSky
     fast_noise: FastNoise
-    with_prior: bool
+    model: Model
     fsample: float
+    has_directions: bool
 
     @property
     def is_cross_linked(self) -> bool:
@@ -33,22 +35,38 @@ class Outlook:
 
     def shorter_baselines(self) -> str:
         """The remedy for noise that is faster than a baseline."""
-        prior = "" if self.with_prior else ", with kfilter = T"
+        prior = "" if self.model.prior else ", with kfilter = T"
         samples = self.fast_noise.advised
         if not samples or self.fast_noise.noisier < NOTICEABLY_NOISIER:
             return f"Shorten base_first{prior}."
         return f"Set base_first = {samples} samples ({samples / self.fsample:.2g} s){prior}."
 
-    def lost_sky(self, nside: int) -> Misfit | None:
+    @property
+    def is_coarse(self) -> bool:
+        return self.model.cross_grid.pixel_size > COARSE
+
+    def finer_sky(self) -> str:
+        """The remedies for a sky that varies within pixels."""
+        model = self.model
+        if model.is_sloped:
+            return (
+                model.cross_grid.refining().capitalize() if self.has_directions else "Give pixels at a higher nside_map"
+            )
+        if not self.has_directions and model.map_grid == model.cross_grid:
+            return "Give pixels at a higher nside_map, keep this nside_cross, and set pixel_model = sloped"
+        return f"Set pixel_model = sloped, or {model.cross_grid.refining()}"
+
+    def lost_sky(self) -> Misfit | None:
         sky = self.smooth_sky
-        if sky.lost <= (NOTICEABLE_LOSS if nside > COARSE else COARSE_LOSS):
+        if sky.lost <= (COARSE_LOSS if self.is_coarse else NOTICEABLE_LOSS):
             return None
         longer = "" if self.long_baselines() else ", or lengthen base_first"
+        unmodelled = "what the slopes leave of it" if self.model.is_sloped else "its slope"
         return Misfit(
             "lost sky",
             f"These settings lose about {sky.lost:.0%} of a smooth sky, on scales of "
-            f"{math.degrees(sky.wavelength):.3g} degrees: the baselines take its slope within a pixel for drifting "
-            f"noise. Raise nside_cross above {nside}{longer}.",
+            f"{math.degrees(sky.wavelength):.3g} degrees: the baselines take {unmodelled} within a pixel for drifting "
+            f"noise. {self.finer_sky()}{longer}.",
         )
 
     def long_baselines(self) -> Misfit | None:
@@ -66,10 +84,12 @@ def foresee(timelines: Timelines, reader: Reader, pixels: int, team: Team) -> Ou
     with_prior = reader.model.prior is not None
     with team.together():
         tracks = list(sample_tracks(timelines, reader))
-    smooth_sky = judge_smooth_sky(tracks, reader.cross_grid, reader.nnz, pixels, team)
+    smooth_sky = judge_smooth_sky(tracks, reader.model, timelines.description, pixels, team)
 
     fast_noise = FastNoise()
     if not timelines.subtracted:  # a second destriping meets only what the first has left
         length = team.max(reader.plan.layout.grid.length) // reader.basis.size
         fast_noise = judge_fast_noise(tracks, max(length, 1), with_prior, team)
-    return Outlook(tracks, smooth_sky, fast_noise, with_prior, timelines.fsample)
+    return Outlook(
+        tracks, smooth_sky, fast_noise, reader.model, timelines.fsample, timelines.description.has_directions
+    )

@@ -6,7 +6,7 @@ Baselines can mimic a smooth sky s, so it keeps only the share λ(s) = sᵀN⁻�
 
 *The loss.* The model's sky P m is constant in each pixel, and differs from s by a sawtooth δ. For a wave of wavenumber
 k and pixels of size Δ, δ² is (kΔ)² / 12 of s². The sawtooth is fast, so it keeps its weight, and tells against the
-wave. The fit lowers the wave by δ² (λ(δ) − λ(Pm)) / λ(Pm).
+wave. The fit lowers the wave by δ² (λ(δ) − λ(Pm)) / λ(Pm). A sloped model leaves only a share of δ².
 """
 
 import math
@@ -16,11 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from madam.diagnosis.tracks import Track
+from madam.model import Model
 from madam.parallel.team import Team
 from madam.pointing.grid import PixelGrid
+from madam.timelines.dataset import Description
 
 WAVE_PIXELS = 48  # the wavelength that stands for a smooth sky, where the field is that wide
 WAVES = 12  # in different directions
+HEADING = 8  # pixels that show a track's direction
 NARROWEST = 4  # pixels; a field below this has no smooth sky
 DISTINCT = 1e-10  # of the white weight: below this, a sum of the smooth skies is only rounding error
 
@@ -66,7 +69,16 @@ def _directions(count: int) -> np.ndarray:
     return np.stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z], axis=1)
 
 
-def _lost(tracks: Sequence[Track], pixel_grid: PixelGrid, wavelength: float, team: Team) -> float:
+def _without_steps(track: Track, directions: np.ndarray, pixel_size: float) -> np.ndarray:
+    """Heights along the directions, as if the track went straight on at its first heading, and not pixel by pixel."""
+    ahead = min(int(np.searchsorted(track.crossings, HEADING)), track.crossings.size - 1)
+    heading = track.centres[:, ahead] - track.centres[:, 0]
+    heading /= np.linalg.norm(heading) or 1
+    pixels_per_time = (track.span[1] - track.span[0]) / track.samples_per_pixel / track.good.size
+    return np.outer(directions @ heading, pixel_size * pixels_per_time * np.flatnonzero(track.good))
+
+
+def _lost(tracks: Sequence[Track], pixel_grid: PixelGrid, wavelength: float, left: float, team: Team) -> float:
     """Collective: the mean over waves in several directions.
 
     Pinned ends hold a sky only where scans end, and the map can give way there alone. So they count for half.
@@ -76,27 +88,41 @@ def _lost(tracks: Sequence[Track], pixel_grid: PixelGrid, wavelength: float, tea
     against, of_wave, of_ends = sums = np.zeros((3, WAVES))
     for track in tracks:
         heights = directions @ track.centres
-        phases = (wavenumber * (heights - heights[:, :1])).astype(np.float32)
+        if left == 1:
+            phases = (wavenumber * (heights - heights[:, :1])).astype(np.float32)
+        else:
+            phases = wavenumber * _without_steps(track, directions, pixel_grid.pixel_size)
         waves = np.vstack([np.cos(phases), np.sin(phases)])
         modes = track.weighted_modes(np.vstack([_sawtooth(track.crossings), waves]))
         powers = np.sum(modes**2, axis=1)
         own_wave = powers[1:].reshape(2, -1).sum(axis=0)
 
         along_sky = np.mean(1 - heights**2, axis=1)
-        sawtooth_power = along_sky * (wavenumber * pixel_grid.pixel_size) ** 2 / 12
+        sawtooth_power = left * along_sky * (wavenumber * pixel_grid.pixel_size) ** 2 / 12
         against += sawtooth_power * (powers[0] - own_wave)
-        of_wave += own_wave
+        of_wave += own_wave if left == 1 else own_wave + sawtooth_power * powers[0]
         of_ends += track.pinned_power(waves).reshape(2, -1).sum(axis=0)
     against, of_wave, of_ends = team.sum(sums)
     free_and_pinned = np.maximum([of_wave, of_wave + of_ends], 1e-300)
     return float(np.mean(np.clip(against / free_and_pinned, 0, 1)))
 
 
+def _sawtooth_left(model: Model, has_directions: bool, width: float) -> float:
+    """The share of its power that the model does not fit, for a wave of `width` pixels."""
+    if not model.is_sloped:
+        return 1.0
+    of_curvature = (2 * math.pi / width) ** 2 / 44  # the mean over its directions
+    return of_curvature + (0 if has_directions else model.cross_grid.pixels / model.map_grid.pixels)
+
+
 def judge_smooth_sky(
-    tracks: Sequence[Track], pixel_grid: PixelGrid, nnz: int, seen_pixels: int, team: Team
+    tracks: Sequence[Track], model: Model, description: Description, seen_pixels: int, team: Team
 ) -> SmoothSky:
     """Collective."""
     width = min(math.sqrt(seen_pixels), WAVE_PIXELS)
-    wavelength = width * pixel_grid.pixel_size
-    lost = _lost(tracks, pixel_grid, wavelength, team) if width >= NARROWEST else 0.0
-    return SmoothSky(_weakest(tracks, nnz, team), lost, wavelength)
+    wavelength = width * model.cross_grid.pixel_size
+    lost = 0.0
+    if width >= NARROWEST:
+        left = _sawtooth_left(model, description.has_directions, width)
+        lost = _lost(tracks, model.cross_grid, wavelength, left, team)
+    return SmoothSky(_weakest(tracks, description.nnz, team), lost, wavelength)

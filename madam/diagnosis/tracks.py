@@ -158,7 +158,7 @@ class _Sampler:
         pixels = pointing.pixels[::stride]
         good = pixels >= 0
         if mask:
-            good[good] = ~pixel_grid.masked(mask, pixels[good])
+            good[good] = ~mask.covers(pixels[good], pixel_grid)
         if np.count_nonzero(good) < 2:
             return None
 

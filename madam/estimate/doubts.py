@@ -37,7 +37,7 @@ def of_fitting(fitted: Fitted, converged: bool, settings: Settings) -> Iterator[
     if fitted.absorbed > MOST_ABSORBED:
         yield (
             f"The map takes up to {fitted.absorbed:.0%} of the white noise, which makes its estimate rough. "
-            "Run `madam noise` with a lower nside_map, and give its file as file_noise_apply."
+            "Run `madam noise` with larger pixels, and give its file as file_noise_apply."
         )
     if fitted.bad_periods and not settings.noise_periods:
         yield (
@@ -82,7 +82,7 @@ def of_contents(noise: KnownNoise, fsample: float) -> Iterator[str]:
     if poor and not any(each.kind in ("plate", "azimuth") for each in noise.findings):
         yield (
             f"A knee and a slope are a poor fit to the noise of {listed(poor)}. See the report. If the sky is the "
-            "cause, set file_inmask or a higher nside_cross; otherwise give file_spectrum."
+            "cause, set file_inmask or pixel_model = sloped; otherwise give file_spectrum."
         )
     if quiet := [each for name, estimate in estimates.items() for each in _quiet_groups(name, estimate)]:
         yield (

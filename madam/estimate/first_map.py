@@ -33,7 +33,7 @@ from madam.parallel.team import Team
 from madam.pointing.grid import PixelGrid
 from madam.pointing.mask import SkyMask
 from madam.solve.equation import Equation, Problem
-from madam.solve.solver import Solver, read
+from madam.solve.solver import Solver, Wanted, read
 from madam.timelines.dataset import Noise
 from madam.timelines.noise import with_noise, with_stuck
 from madam.timelines.plan import LONGEST_CHUNK, Plan, make_plan, used_periods
@@ -90,7 +90,7 @@ def _without_lines(
 
         good = timelines.usable(row, start, stop, pixel_grid)
         if mask:
-            good[good] = ~pixel_grid.masked(mask, timelines.pointing(row, start, stop, pixel_grid).pixels[good])
+            good[good] = ~mask.covers(timelines.pointing(row, start, stop, pixel_grid).pixels[good], pixel_grid)
 
         cuts = np.unique(np.clip(timelines.period_edges, start, stop))[1:-1] - start
         periods = map(Stretch, np.split(signal, cuts), np.split(good, cuts))
@@ -132,7 +132,7 @@ def _rough_sigmas(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team:
     return {name: sigmas.get(name, math.inf if scatters[name] else typical) for name in plan.layout.all_names}
 
 
-def _model(run_model: Model, settings: Settings) -> Model:
+def _model(run_model: Model, timelines: Timelines, settings: Settings) -> Model:
     """On the run's finest grid and under its mask, with plain weights. The baselines' length is yet to be chosen."""
     rule = replace(run_model.cross_rule, criterion=Criterion.DROP_SMALL_MODES, limit=PIXEL_LIMIT)
     return Model(
@@ -143,6 +143,7 @@ def _model(run_model: Model, settings: Settings) -> Model:
         length=None,
         prior=Prior(per_period=settings.prior_span == "period", free_ends=True),
         mask=run_model.mask,
+        is_sloped=settings.pixel_model == "sloped" and timelines.description.has_directions,
     )
 
 
@@ -168,7 +169,7 @@ def _plan(
     log: Log,
 ) -> tuple[Plan, Method]:
     """Collective: with the shortest baselines that fit in memory, from `length` or the usual one on."""
-    model = _model(checked.plan.model, settings)
+    model = _model(checked.plan.model, timelines, settings)
     method = _method(checked.method)
     with team.together():
         edges = used_periods(settings, timelines, model)
@@ -215,9 +216,9 @@ def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> N
 
 def _sky(solver: Solver, problem: Problem, log: Log) -> tuple[np.ndarray, bool]:
     """Collective: the destriped map on the owned submaps, and whether CG converged."""
-    (fit,) = solver.solve([problem], log)
-    assert fit.sums
-    return solver.equation.sky_of(fit.sums.cleaned), fit.record.converged
+    (fit,) = solver.solve([problem], log, wanted=Wanted.SKY)
+    assert fit.sky is not None
+    return fit.sky, fit.record.converged
 
 
 def _residual_bends(problem: Problem, equation: Equation, sky: np.ndarray, settings: Settings) -> Bends:
@@ -255,8 +256,8 @@ def _rough_spectra(bends: Bends, sigmas: Mapping[str, float], fsample: float, te
 
 
 def _with_probe(sky: np.ndarray, inverses: Inverses, exchange: Exchange, reader: Reader) -> np.ndarray:
-    """Collective: (local pixels, 2 nnz), from the owned submaps."""
-    nnz = reader.nnz
+    """Collective: (local pixels, 2 nnz), from the owned submaps. With a sloped sky, nnz counts the slopes too."""
+    nnz = reader.components
     size = reader.table.pixels_per_submap(reader.pixel_grid)
     values = buffers.zeros((reader.table.count, size, 2 * nnz))
     values[exchange.owned, :, :nnz] = sky

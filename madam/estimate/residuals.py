@@ -59,7 +59,11 @@ def _residuals(
     return blocks
 
 
-def _pointing_weights(samples: Samples, sign: int) -> tuple[np.ndarray, np.ndarray]:
+def _pointing_weights(samples: Samples, sign: int, components: int) -> tuple[np.ndarray, np.ndarray]:
+    """`sign` is that of Q and U. The map has that many `components`, which may or may not include slopes."""
+    if samples.slopes is not None and components > samples.slopes.shape[1] // 2:
+        signs = np.array([1.0] + [sign] * (components // 3 - 1))
+        return samples.weights(), np.concatenate([signs, signs.repeat(2)])
     if samples.general is not None:
         return samples.general, np.ones(samples.general.shape[1])
     if samples.rows is None:
@@ -73,7 +77,7 @@ def residual_blocks(first: FirstMap, read: Sequence[Samples]) -> dict[int, np.nd
     found: dict[int, np.ndarray] = {}
     for samples in read:  # a pair may come in several parts
         for row, signal, sign in zip(samples.chunk.detectors, samples.signals, (1, -1), strict=False):
-            weights, scales = _pointing_weights(samples, sign)
+            weights, scales = _pointing_weights(samples, sign, first.values.shape[1] // 2)
             blocks = _residuals(
                 samples.pixels, weights, scales, signal, first.values, excluded, samples.edges, first.length
             )

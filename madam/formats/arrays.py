@@ -182,6 +182,7 @@ def open_arrays(
         relative_weights=not (has_sigma or (settings.file_spectrum and settings.uses_stated_spectra)),
         iau_angles=parsed(overrides.is_iau, extras.convention, "madam.make_maps", "convention"),
         unit=str(unit or ""),
+        has_directions="pixels" not in angles,
         shared=False,
         summary={"source": "arrays"},
         warnings=warnings.messages,

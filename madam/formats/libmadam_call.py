@@ -70,6 +70,7 @@ def describe(
         {"signal": 1.0},
         1 if settings.temperature_only else nnz,
         relative_weights=relative_weights,
+        has_directions=False,
         shared=False,
         least_good=LEAST_GOOD,
         summary={"source": "arrays"},

@@ -1,4 +1,4 @@
-"""`file_inmask`: a HEALPix table of any ordering and nside, whole or partial."""
+"""`file_inmask`: a HEALPix table of any ordering and nside, whole or partial; or an image."""
 
 import contextlib
 import math
@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from madam.errors import InputError
-from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table, frame_in, split_hdu
+from madam.formats.fits.headers import DTYPES, Column, Header, Table, find_table, frame_in, holds_image, split_hdu
 from madam.formats.fits.integrity import verify_checksums
 from madam.formats.fits.tables import TableReader
+from madam.formats.image_mask import read_image_mask
 from madam.pointing.frames import FRAME_NAMES
-from madam.pointing.mask import ORDER, SkyMask, shift_to_finest
+from madam.pointing.mask import ORDER, HealpixMask, SkyMask, shift_to_finest
 
 PIECE = 1 << 20
 MOST_UNPACKED = 8 << 30  # a mask packs very well, and may hold doubles at nside 8192
@@ -72,6 +73,8 @@ def _check_frame(table: Table, header: Header, frame: str, warn: Callable[[str],
 def read_mask(path: Path, frame: str, warn: Callable[[str], None], checksums: bool = True) -> SkyMask:
     """Values below 0.5, NaN, and pixels that a partial-sky file does not list, are masked."""
     name, hdu = (str(path), "1") if path.exists() else split_hdu(str(path))
+    if path.exists() and holds_image(path, MOST_UNPACKED):
+        return read_image_mask(path, frame)
     table, header, columns = find_table(Path(name), hdu, MOST_UNPACKED)
     if checksums:
         verify_checksums(table, header)
@@ -105,4 +108,4 @@ def read_mask(path: Path, frame: str, warn: Callable[[str], None], checksums: bo
     elif explicit:
         kept = iter([np.unique(np.concatenate([np.empty(0, np.int64), *kept]))])
     toggles, counts = np.unique(np.concatenate([[0, 12 * nside**2], *map(_toggles, kept)]), return_counts=True)
-    return SkyMask(toggles[counts % 2 == 1] << shift_to_finest(nside))
+    return HealpixMask(toggles[counts % 2 == 1] << shift_to_finest(nside))

@@ -46,13 +46,16 @@ def release_chunk_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def discard(values: np.ndarray) -> None:
-    """Return the memory of a large array from `zeros` now, though references to it remain. Its values are lost."""
+def discard(values: np.ndarray, first_bytes: int | None = None) -> None:
+    """Return the memory of a large array from `zeros` now, or of its start, though references to it remain.
+
+    Those values are lost.
+    """
     base: Any = values
     while isinstance(base, np.ndarray):
         base = base.base
     if isinstance(pages := getattr(base, "obj", base), mmap.mmap):
-        pages.madvise(mmap.MADV_DONTNEED)
+        pages.madvise(mmap.MADV_DONTNEED, 0, len(pages) if first_bytes is None else first_bytes & -HUGE_PAGE)
 
 
 def clear(values: np.ndarray) -> None:

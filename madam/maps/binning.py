@@ -75,11 +75,12 @@ class LocalMaps:
         owned = buffers.zeros((exchange.owned.size, total.shape[1], self._kept))
         for start in range(0, len(owned), 64):  # in steps, to make no second copy
             owned[start : start + 64] = total[exchange.owned[start : start + 64], :, : self._kept]
+            buffers.discard(total, first_bytes=int(exchange.owned[start]) * total[0].nbytes)
         return owned
 
 
 def exchange_for(reader: Reader, team: Team, pixel_grid: PixelGrid) -> Exchange:
-    submap_bytes = 8 * binning.map_columns(reader.nnz) * reader.table.pixels_per_submap(pixel_grid)
+    submap_bytes = 8 * binning.map_columns(reader.components) * reader.table.pixels_per_submap(pixel_grid)
     return Exchange(team, reader.table, submap_bytes)
 
 
@@ -142,7 +143,7 @@ def bin_selection(
         outside = selection.outside(chunk, timelines)
         if outside is not None and outside.all():
             return
-        for samples in reader.read(timelines, chunk):
+        for samples in reader.read(timelines, chunk, for_map=True):
             if outside is not None:
                 samples = replace(samples, pixels=without(samples.pixels, outside))
             if selection.intensity_only:

@@ -18,6 +18,7 @@ class Fit:
     amplitudes: Amplitudes | None = None  # None where the signal is only binned
     record: Record = field(default_factory=Record)  # of the solves behind it
     sums: Binned | None = None  # of all the samples on the map's grid, where solving gave them without another pass
+    sky: np.ndarray | None = None  # on request: all the fitted components, on the owned destriping submaps
     reuses_equation: bool = False  # of an earlier signal, whose hits and matrices are therefore this one's too
 
     def subtract(self, row: int, start: int, signal: np.ndarray) -> np.ndarray:

@@ -135,6 +135,18 @@ class Binning:
         kinds = outputs.kinds if self._earlier is None else outputs.kinds - OF_POINTING
         return kinds, variant
 
+    def _off_grid(self, entry: dict[str, Any]) -> dict[str, int]:
+        """Those samples that have no flag, and that the grid misses."""
+        count = self._team.sum(self.fit.reader.samples_off_grid)
+        if count:
+            share = count / (count + entry["mapped_samples"])
+            self._log.warn(
+                f"{count:,} samples ({100 * share:.3g}%) lie off the grid of file_geometry, and take no part in the "
+                "run. If they should, give a larger grid, and check the pointing's frame.",
+                "off grid",
+            )
+        return {"samples_off_grid": count}
+
     def _complain(self, variant: Variant, binned: Binned) -> None:
         """That no pixel is solved. Only a subset may do without."""
         reason = no_pixel_solved(binned, "map", self.fit.reader.model, self._team)
@@ -152,6 +164,8 @@ class Binning:
         entry |= _statistics(binned, inverses, team)
         counts = "{mapped_samples} samples, {solved_pixels} pixels solved, {rejected_pixels} rejected".format(**entry)
         self._log.say(f"  {variant.label or 'All data'}: {counts}")
+        if variant == self.variant and reader.pixel_grid.flat:
+            entry |= self._off_grid(entry)
         if variant == self.variant and not self.fit.record.solves:
             entry["fit"] = fit_without_solving(self.fit, binned, inverses, variant.label, team, self._log)
         self.record += Record(maps=[entry])
@@ -163,12 +177,12 @@ class Binning:
 
         names = [name for name in reader.plan.layout.all_names if selection.has(name)]
         for kind, sky in _skies(kinds, binned, inverses, self._outputs.settings.rm_monopole, team):
-            yield MapProduct(kind, variant, sky, binned.nnz, names, _flag_cards(kind, entry))
+            yield MapProduct(kind, variant, sky, binned.hits > 0, binned.nnz, names, _flag_cards(kind, entry))
             del sky
         for name in names if "leakage" in kinds else ():
             own = self._sums(replace(selection, detectors=frozenset([name])), destriped=False)
             cards = _flag_cards("leakage", entry)
-            yield MapProduct("leakage", variant, _leakage(own, inverses), binned.nnz, names, cards, name)
+            yield MapProduct("leakage", variant, _leakage(own, inverses), own.hits > 0, binned.nnz, names, cards, name)
 
     def __iter__(self) -> Iterator[MapProduct]:
         yield from self._maps_of(self.variant, Selection(), self.fit.sums or self._sums(Selection()))

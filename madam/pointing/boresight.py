@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from madam.kernels.compiled import kernel
-from madam.kernels.simd import load_wide_doubles, prefer_wide_vectors, store
+from madam.kernels.simd import load_wide_doubles, prefer_wide_vectors
 from madam.pointing.elementary import sin_cos
+from madam.pointing.flat import Flat
 from madam.pointing.frames import Quaternion, arc, product
-from madam.pointing.healpix import SPARE, empty_pointing, from_quaternion
+from madam.pointing.grid import PixelGrid
+from madam.pointing.locating import SPARE, Located, Orders, from_quaternion, store_located
 
 UNIT_TOLERANCE = 0.01  # of a quaternion's squared length; one that is further from 1 is a flag
 
@@ -33,21 +35,27 @@ def _to_planes(quaternions: np.ndarray, rotation: Quaternion, planes: np.ndarray
 
 
 @kernel
-def _point(planes: np.ndarray, mount: Quaternion, order: int, pixels: np.ndarray, q: np.ndarray, u: np.ndarray) -> None:
+def _point(
+    planes: np.ndarray,
+    mount: Quaternion,
+    orders: Orders,
+    flat: Flat | None,
+    pixels: np.ndarray,
+    q: np.ndarray,
+    u: np.ndarray,
+    offset_x: np.ndarray | None,
+    offset_y: np.ndarray | None,
+) -> None:
     """One detector's pointing, from `planes` (4 · (samples + SPARE),): all x, then all y, z and w.
 
-    `pixels` is int32 (samples,), and `q` and `u` are float32 (samples,). They are overwritten, and so is some of the
-    SPARE room behind them.
+    The last five arrays are those of a `Located`, and are overwritten.
     """
     size = planes.size // 4
     for at in range(0, pixels.size, 32):
         x, y = load_wide_doubles(planes, at), load_wide_doubles(planes, size + at)
         z, w = load_wide_doubles(planes, 2 * size + at), load_wide_doubles(planes, 3 * size + at)
         x, y, z, w = product((x, y, z, w), mount)
-        pixel, cos, sin = from_quaternion(x, y, z, w, order)
-        store(pixels, at, pixel)
-        store(q, at, cos)
-        store(u, at, sin)
+        store_located(from_quaternion(x, y, z, w, orders, flat), at, pixels, q, u, offset_x, offset_y)
 
 
 class Boresight(NamedTuple):
@@ -63,11 +71,11 @@ class Boresight(NamedTuple):
         _to_planes(np.require(quaternions, np.float64, ["C", "W", "A"]).reshape(-1), rotation, planes, bad)
         return cls(planes, bad)
 
-    def pointing(self, mount: Quaternion, nside: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Pixels, q and u, with no flag applied."""
-        out = empty_pointing(self.bad.size)
-        _point(self.planes.reshape(-1), mount, nside.bit_length() - 1, *out)
-        return out
+    def pointing(self, mount: Quaternion, pixel_grid: PixelGrid) -> Located:
+        """With no flag applied."""
+        located = Located.empty(self.bad.size, pixel_grid)
+        _point(self.planes.reshape(-1), mount, pixel_grid.orders, pixel_grid.flat, *located)
+        return located
 
 
 @kernel

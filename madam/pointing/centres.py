@@ -7,7 +7,7 @@ _FACE_RINGS = np.repeat([2, 3, 4], 4)
 _FACE_LONGITUDES = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
 
 
-def _even_bits(bits: np.ndarray) -> np.ndarray:
+def even_bits(bits: np.ndarray) -> np.ndarray:
     bits = bits & 0x55555555
     for shift, mask in ((1, 0x33333333), (2, 0x0F0F0F0F), (4, 0x00FF00FF), (8, 0x0000FFFF)):
         bits = (bits | bits >> shift) & mask
@@ -17,7 +17,7 @@ def _even_bits(bits: np.ndarray) -> np.ndarray:
 def pixel_centres(nside: int, pixels: np.ndarray) -> np.ndarray:
     """Unit vectors (3, pixels)."""
     face, within = np.divmod(pixels.astype(np.int64), nside**2)
-    x, y = _even_bits(within), _even_bits(within >> 1)
+    x, y = even_bits(within), even_bits(within >> 1)
     ring = _FACE_RINGS[face] * nside - x - y - 1
     from_pole = np.minimum(ring, 4 * nside - ring)
 

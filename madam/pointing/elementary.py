@@ -86,3 +86,12 @@ def log(x: float) -> float:
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     return 2 * ratio * _polynomial(_ARTANH, ratio * ratio) + exponent * math.log(2)
+
+
+@inline
+def spread_bits(bits: Any) -> Any:
+    """Sixteen bits to the even places, for Z-order."""
+    bits = (bits | bits << 8) & 0x00FF00FF
+    bits = (bits | bits << 4) & 0x0F0F0F0F
+    bits = (bits | bits << 2) & 0x33333333
+    return (bits | bits << 1) & 0x55555555

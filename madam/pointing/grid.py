@@ -1,20 +1,15 @@
 """Pixel grids: how directions on the sky become pixel numbers."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from madam.pointing import healpix
-from madam.pointing.boresight import Boresight
-from madam.pointing.centres import pixel_centres
-from madam.pointing.frames import Quaternion
-from madam.pointing.mask import SkyMask
-from madam.pointing.satellite import Attitude
-
-# int32 pixels, with −1 for a flag, and float32 cos 2ψ and sin 2ψ; each (samples,)
-Located = tuple[np.ndarray, np.ndarray, np.ndarray]
+from madam.pointing.centres import even_bits, pixel_centres
+from madam.pointing.flat import FACE_ORDER, Flat
+from madam.pointing.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -25,6 +20,7 @@ class PixelGrid(ABC):
     """
 
     side: int  # a power of 2
+    offsets_side: int = field(default=0, kw_only=True)  # pointing also gives offsets within the pixels of this side
 
     @property
     @abstractmethod
@@ -35,11 +31,23 @@ class PixelGrid(ABC):
         return self.faces * self.side**2
 
     def with_side(self, side: int) -> Self:
-        return replace(self, side=side)
+        return replace(self, side=side, offsets_side=0)
+
+    def with_offsets_in(self, coarser: "PixelGrid") -> Self:
+        return replace(self, offsets_side=coarser.side)
 
     def shift_to(self, coarser: "PixelGrid") -> int:
         """The bits to drop from a pixel's number."""
         return 2 * (self.side.bit_length() - coarser.side.bit_length())
+
+    @property
+    def orders(self) -> tuple[int, int]:
+        """For the kernels, as is `flat`."""
+        return self.side.bit_length() - 1, (self.offsets_side or self.side).bit_length() - 1
+
+    @property
+    def flat(self) -> Flat | None:
+        return None
 
     @property
     @abstractmethod
@@ -48,25 +56,28 @@ class PixelGrid(ABC):
 
     @abstractmethod
     def centres(self, pixels: np.ndarray) -> np.ndarray:
-        """Unit vectors (3, pixels)."""
+        """Unit vectors (3, ...)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one component of a whole map, as the user gets it."""
+        return (self.pixels,)
+
+    def numbers(self, pixels: np.ndarray) -> np.ndarray:
+        """Their places in such a map, when it is flattened."""
+        return pixels
 
     @abstractmethod
-    def masked(self, mask: SkyMask, pixels: np.ndarray) -> np.ndarray:
-        """bool: is any part of each pixel masked?"""
+    def described(self, which: str) -> str:
+        """In a message, as the keys set it. `which` is "map" or "cross"."""
 
     @abstractmethod
-    def from_angles(
-        self, theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, turn: float, rotation: Quaternion
-    ) -> Located:
-        """From contiguous float64 radians. `turn` is added to psi, and `rotation` leads to the map's frame."""
+    def coarsening(self, which: str) -> str:
+        """The remedy that makes its pixels larger."""
 
     @abstractmethod
-    def from_boresight(self, boresight: Boresight, mount: Quaternion) -> Located: ...
-
-    @abstractmethod
-    def from_attitude(
-        self, attitude: Attitude, mount: Quaternion, start: int, stop: int, rotation: Quaternion
-    ) -> Located: ...
+    def refining(self) -> str:
+        """The remedy that makes these destriping pixels smaller."""
 
 
 @dataclass(frozen=True)
@@ -84,21 +95,69 @@ class Healpix(PixelGrid):
     def centres(self, pixels: np.ndarray) -> np.ndarray:
         return pixel_centres(self.side, pixels)
 
-    def masked(self, mask: SkyMask, pixels: np.ndarray) -> np.ndarray:
-        return mask.covers(pixels.astype(np.int64), self.side)
+    def described(self, which: str) -> str:
+        return f"at nside_{which} = {self.side}"
 
-    def from_angles(
-        self, theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, turn: float, rotation: Quaternion
-    ) -> Located:
-        return healpix.from_angles(theta, phi, psi, self.side, turn, rotation)
+    def coarsening(self, which: str) -> str:
+        return f"lower nside_{which}"
 
-    def from_boresight(self, boresight: Boresight, mount: Quaternion) -> Located:
-        return boresight.pointing(mount, self.side)
+    def refining(self) -> str:
+        return f"raise nside_cross above {self.side}"
 
-    def from_attitude(
-        self, attitude: Attitude, mount: Quaternion, start: int, stop: int, rotation: Quaternion
-    ) -> Located:
-        return attitude.pointing(mount, start, stop, self.side, rotation)
+
+@dataclass(frozen=True)
+class FlatGrid(PixelGrid):
+    """An image, or with a smaller side, blocks of its pixels. The last faces of each row and column overhang it."""
+
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "FlatGrid":
+        return cls(1 << FACE_ORDER, geometry)
+
+    @property
+    def faces(self) -> int:
+        return math.prod(self.geometry.faces)
+
+    @property
+    def flat(self) -> Flat:
+        return self.geometry.for_kernels
+
+    @property
+    def factor(self) -> float:
+        """The image's pixels along the side of one of these."""
+        return (1 << FACE_ORDER) / self.side
+
+    @property
+    def pixel_size(self) -> float:
+        return math.radians(self.geometry.pixel_degrees) * self.factor
+
+    def places(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their columns and rows, in this grid's own pixels."""
+        face, within = np.divmod(pixels.astype(np.int64), self.side**2)
+        face_row, face_column = np.divmod(face, self.geometry.faces[1])
+        return face_column * self.side + even_bits(within), face_row * self.side + even_bits(within >> 1)
+
+    def centres(self, pixels: np.ndarray) -> np.ndarray:
+        columns, rows = ((each + 0.5) * self.factor - 0.5 for each in self.places(pixels))
+        return self.geometry.directions(columns, rows)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.ceil(self.geometry.height / self.factor), math.ceil(self.geometry.width / self.factor)
+
+    def numbers(self, pixels: np.ndarray) -> np.ndarray:
+        columns, rows = self.places(pixels)
+        return rows * self.shape[1] + columns
+
+    def described(self, which: str) -> str:
+        return f"in {self.geometry.projection} pixels of {math.degrees(self.pixel_size) * 60:.3g} arcmin"
+
+    def coarsening(self, which: str) -> str:
+        return "raise cross_factor" if which == "cross" else "use larger pixels"
+
+    def refining(self) -> str:
+        return "lower cross_factor" if self.factor > 1 else "use smaller pixels"
 
 
 def finer(one: PixelGrid, other: PixelGrid) -> PixelGrid:

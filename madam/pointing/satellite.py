@@ -12,8 +12,10 @@ import numpy as np
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import load16, load_wide_floats, splat16, store
 from madam.pointing.elementary import small_sin_cos
+from madam.pointing.flat import Flat
 from madam.pointing.frames import IDENTITY, Quaternion, about, arc, compose, product
-from madam.pointing.healpix import SPARE, empty_pointing, from_quaternion
+from madam.pointing.grid import PixelGrid
+from madam.pointing.locating import SPARE, Located, Orders, from_quaternion, store_located
 
 BLOCK = 1024  # samples made at a time, to stay in the L1 cache
 
@@ -40,16 +42,18 @@ def _interpolate(
     first_sample: int,
     frame: Quaternion,
     detector: Quaternion,
-    order: int,
+    orders: Orders,
+    flat: Flat | None,
     pixels: np.ndarray,
     q: np.ndarray,
     u: np.ndarray,
+    offset_x: np.ndarray | None,
+    offset_y: np.ndarray | None,
 ) -> None:
     """Uniform rotation between the rows of `attitude` (2 or more, 4), continued past the ends.
 
-    Sample k lies at row offset + k · rate. Its result depends on k alone, never on where the call starts. `pixels` is
-    int32 (samples,), and `q` and `u` are float32 (samples,). They are overwritten, and so is some of the SPARE room
-    behind them.
+    Sample k lies at row offset + k · rate. Its result depends on k alone, never on where the call starts. The last five
+    arrays are those of a `Located`. They are overwritten, and so is some of the SPARE room behind them.
     """
     block, lanes = np.zeros((4, BLOCK + SPARE), np.float32), np.arange(16).astype(np.float32)
     row, last_row = 0, len(attitude) - 2
@@ -73,10 +77,8 @@ def _interpolate(
         for i in range(0, stop - start, 64):
             x, y = load_wide_floats(block, i), load_wide_floats(block, BLOCK + SPARE + i)
             z, w = load_wide_floats(block, 2 * (BLOCK + SPARE) + i), load_wide_floats(block, 3 * (BLOCK + SPARE) + i)
-            pixel, cos, sin = from_quaternion(x, y, z, w, order)
-            store(pixels, start - first_sample + i, pixel)
-            store(q, start - first_sample + i, cos)
-            store(u, start - first_sample + i, sin)
+            found = from_quaternion(x, y, z, w, orders, flat)
+            store_located(found, start - first_sample + i, pixels, q, u, offset_x, offset_y)
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,14 @@ class Attitude:
     read: Callable[[int, int, int], np.ndarray]  # stretch, first and last row -> unit quaternions (n, 4)
 
     def pointing(
-        self, detector: Quaternion, start: int, stop: int, nside: int, frame: Quaternion = IDENTITY
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Pixels, q and u of a detector with this `mount`."""
-        pixels, q, u = empty_pointing(stop - start)
+        self, detector: Quaternion, start: int, stop: int, pixel_grid: PixelGrid, frame: Quaternion = IDENTITY
+    ) -> Located:
+        """Of a detector with this `mount`."""
+        located = Located.empty(stop - start, pixel_grid)
 
         def flag(first: int, last: int) -> None:
             if first < last:
-                pixels[first:last], q[first:last], u[first:last] = -1, 0, 0
+                located.part(slice(first, last)).flag_all()
 
         done = 0
         for stretch in range(self.stops.searchsorted(start, "right"), self.starts.searchsorted(stop)):
@@ -109,16 +111,8 @@ class Attitude:
             own = slice(first - start, last - start)
             flag(done, own.start)
             timing = low, offset, self.rate, first - origin
-            _interpolate(
-                self.read(stretch, low, high),
-                *timing,
-                frame,
-                detector,
-                nside.bit_length() - 1,
-                pixels[own],
-                q[own],
-                u[own],
-            )
+            rotations = self.read(stretch, low, high)
+            _interpolate(rotations, *timing, frame, detector, pixel_grid.orders, pixel_grid.flat, *located.part(own))
             done = own.stop
         flag(done, stop - start)
-        return pixels, q, u
+        return located

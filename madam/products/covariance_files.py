@@ -6,17 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from madam.pointing.grid import PixelGrid
 from madam.products import headers
 from madam.products.files import Target, write_whole
 from madam.products.headers import Card
 
-VERSION = 1
+VERSION = 2  # of a matrix for listed pixels; one for the whole sky is as in version 1, and says so
 ROWS = 256  # written at once
 
 
 @dataclass(frozen=True)
 class About:
-    nside: int
+    pixel_grid: PixelGrid
+    pixels: np.ndarray | None  # that have rows, in their order; None for all
     nnz: int
     unit: str  # of the map
     left_out: Sequence[str]  # keys
@@ -45,16 +47,23 @@ def _image(name: str, values: np.ndarray, cards: Iterable[Card]) -> Iterator[byt
     yield bytes(headers.padded(values.nbytes) - values.nbytes)
 
 
+def _grid_cards(pixel_grid: PixelGrid) -> list[Card]:
+    if not pixel_grid.flat:
+        return [("NSIDE", pixel_grid.side, ""), ("ORDERING", "NESTED", "")]
+    rows, columns = pixel_grid.shape
+    return [("MAPROWS", rows, ""), ("MAPCOLS", columns, ""), ("ORDERING", "row * MAPCOLS + column", "From 0")]
+
+
 def write_fits(target: Target, matrix: np.ndarray, about: About, free_modes: np.ndarray | None = None) -> Path:
     """N⁻¹, or with its `free_modes` the covariance."""
     inverse = free_modes is None
+    position = "pixel" if about.pixels is None else "row of PIXELS"
     cards: list[Card] = [
-        ("MADAMCOV", VERSION, "The version of this format"),
+        ("MADAMCOV", 1 if about.pixels is None else VERSION, "The version of this format"),
         ("BUNIT", f"({about.unit})^{-2 if inverse else 2}" if about.unit else "unknown", ""),
-        ("NSIDE", about.nside, ""),
-        ("ORDERING", "NESTED", ""),
+        *_grid_cards(about.pixel_grid),
         ("NMAP", about.nnz, "Components, in the order of the map's columns"),
-        ("ROWORDER", "pixel * NMAP + component", "From 0"),
+        ("ROWORDER", f"{position} * NMAP + component", "From 0"),
         ("LEFTOUT", ", ".join(about.left_out) or "nothing", "Settings that it ignores"),
         ("MODEERR", about.error, "Relative error found in smooth modes"),
     ]
@@ -69,5 +78,8 @@ def write_fits(target: Target, matrix: np.ndarray, about: About, free_modes: np.
         yield from _image("INVERSE_COVARIANCE" if inverse else "COVARIANCE", matrix, cards)
         if free_modes is not None and free_modes.size:
             yield from _image("FREE_MODES", free_modes, ())
+        if about.pixels is not None:
+            numbers = about.pixel_grid.numbers(about.pixels).astype(">i8")
+            yield headers.whole_table("PIXELS", numbers.view([("PIXEL", ">i8")]))
 
     return write_whole(target, parts())

@@ -15,6 +15,10 @@ _PLAIN = (
 _FORMS = {"f4": "E", "f8": "D", "i4": "J", "i8": "K"}
 
 
+class Exact(float):
+    """A number that is written with all its digits."""
+
+
 def escape(text: str) -> str:
     """FITS text is ASCII, so anything else is written as in a URL, and `urllib.parse.unquote` restores it."""
     return quote(text, _PLAIN, errors="surrogateescape")
@@ -34,6 +38,8 @@ def _images(key: str, value: Any, comment: str) -> list[str]:
         fields = [*(f"'{part}&'" for part in parts), f"'{last:8}'".ljust(20)]
     elif isinstance(value, (bool, np.bool_)):
         fields = [f"{'T' if value else 'F':>20}"]
+    elif isinstance(value, Exact):
+        fields = [f"{value:.16E}"]
     else:
         fields = [f"{value:20d}" if isinstance(value, (int, np.integer)) else f"{value:20.13E}"]
     fields[-1] += f" / {comment}" if comment else ""

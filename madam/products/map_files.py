@@ -14,11 +14,12 @@ from madam.pointing.healpix import UNSEEN
 from madam.products.files import new_file
 from madam.products.headers import Card
 from madam.products.healpix_file import MapColumn, write_map
+from madam.products.image_file import write_image
+from madam.products.kept_maps import keep
 from madam.products.outputs import Variant
 from madam.products.record import Record
 from madam.products.run_outputs import RunOutputs
 
-GATHERED = 1 << 22  # values at a time, so that a returned map is held only once
 WIDE_OFFSET = 1e3  # a mean over the rms about it, from which maps are written in double precision
 
 
@@ -27,6 +28,7 @@ class MapProduct:
     kind: str  # a key of outputs.KINDS
     variant: Variant
     sky: SparseMap
+    seen: np.ndarray  # bool (submaps, pixels)
     nnz: int
     detectors: Sequence[str]  # whose samples it holds
     cards: Sequence[Card]  # of its own, beside those of the run
@@ -90,18 +92,6 @@ def _cards(product: MapProduct) -> list[Card]:
     return cards + ([("BAD_DATA", UNSEEN, "Unsolved pixels")] if product.sky.fill else [])
 
 
-def _whole(sky: SparseMap, team: Team) -> np.ndarray:
-    """Collective: (columns, pixels), on every rank."""
-    _, size, columns = sky.values.shape
-    whole = np.full((columns, sky.pixel_grid.pixels // size, size), sky.fill, float)
-    step = max(GATHERED // (size * columns), 1)
-    for first in range(0, whole.shape[1], step):
-        chosen = (first <= sky.submaps) & (sky.submaps < first + step)
-        for submaps, values in team.gather((sky.submaps[chosen], sky.values[chosen])):
-            whole[:, submaps] = values.transpose(2, 0, 1)
-    return whole.reshape(columns, -1)
-
-
 def deliver_map(
     product: MapProduct,
     unit: str,
@@ -116,12 +106,12 @@ def deliver_map(
 
     record = Record()
     if kind in outputs.kept and not label:
-        record += Record(arrays={kind: _whole(product.sky, team)})
+        record += Record(arrays={kind: keep(product.sky, product.seen, outputs.keeps_seen_only, team)})
 
     number = product.variant.realisation
     is_subset = product.variant.detset or product.variant.survey
     if kind == "destriped" and "realisations" in outputs.kept and number is not None and not is_subset:
-        record += Record(realisations={number: _whole(product.sky, team)})
+        record += Record(realisations={number: keep(product.sky, product.seen, outputs.keeps_seen_only, team)})
 
     if kind in outputs.written:
         target = outputs.target(kind, product.variant, product.of_detector)
@@ -130,6 +120,9 @@ def deliver_map(
         columns = _columns(product, unit, weighted, team)
         cards = [*_cards(product), *product.cards, *provenance]
         with new_file(team, target, published) as partial:
-            write_map(team, partial, target.path, product.sky, columns, cards, settings.write_cut)
+            if product.sky.pixel_grid.flat:
+                write_image(team, partial, target.path, product.sky, columns, cards)
+            else:
+                write_map(team, partial, target.path, product.sky, columns, cards, settings.write_cut)
         record += outputs.announce(kind, label, published[0])
     return record

@@ -57,8 +57,9 @@ def subset_names(settings: Settings) -> list[tuple[str, str]]:
 
 
 class Outputs:
-    def __init__(self, settings: Settings, keep: Sequence[str] = ()) -> None:
-        """`keep` names the kinds to hold in memory, whether or not they are written."""
+    def __init__(self, settings: Settings, keep: Sequence[str] = (), seen_only: bool = False) -> None:
+        """`keep` names the kinds to hold in memory, whether or not they are written; whole, or the seen pixels."""
+        self.keeps_seen_only = seen_only
         self.settings, self.kept = settings, frozenset(keep)
         self.written = [
             kind

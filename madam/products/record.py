@@ -8,6 +8,7 @@ import numpy as np
 
 from madam.noise.fitting import NoiseEstimate
 from madam.parallel.log import Log
+from madam.products.kept_maps import KeptMap
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,9 @@ class Record:
     maps: list[dict[str, Any]] = field(default_factory=list)
     files: list[dict[str, str]] = field(default_factory=list)
     traffic: list[dict[str, int]] = field(default_factory=list)  # of each solve: the most that any rank holds or sends
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # whole maps, if kept
+    arrays: dict[str, KeptMap] = field(default_factory=dict)  # by kind, if kept
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
-    realisations: dict[int, np.ndarray] = field(default_factory=dict)  # their destriped maps, if kept
+    realisations: dict[int, KeptMap] = field(default_factory=dict)  # their destriped maps, if kept
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
     stuck: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, (n, 2): samples that the estimate flags
     misfits: list[str] = field(default_factory=list)  # the kinds that estimating the noise showed

@@ -39,7 +39,7 @@ class RunOutputs(Outputs):
     def __init__(
         self, asked: Outputs, provenance: Sequence[Card], inputs: Sequence[Card], detectors: Sequence[str], log: Log
     ) -> None:
-        super().__init__(asked.settings, sorted(asked.kept))
+        super().__init__(asked.settings, sorted(asked.kept), asked.keeps_seen_only)
         self._asked, self._provenance, self._inputs = asked, provenance, inputs
         self._detectors, self._log = detectors, log
         self._components = dict(self.settings.realisation)

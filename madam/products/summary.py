@@ -19,6 +19,7 @@ from madam.noise.fitting import NoiseEstimate
 from madam.parallel import resources
 from madam.parallel.log import Log, duration, size
 from madam.parallel.team import Team
+from madam.pointing.grid import FlatGrid
 from madam.products.files import write_whole
 from madam.products.outputs import Outputs
 from madam.products.provenance import unit_of
@@ -57,11 +58,20 @@ def resources_used(record: Record, team: Team, log: Log) -> dict[str, Any]:
     }
 
 
+def _grid(pixel_grid: FlatGrid) -> dict[str, Any]:
+    geometry = pixel_grid.geometry
+    sizes = {"columns": geometry.width, "rows": geometry.height, "pixel_degrees": geometry.pixel_degrees}
+    return {"projection": geometry.projection, **sizes}
+
+
 def _inputs(timelines: Timelines, plan: Plan, record: Record, settings: Settings) -> dict[str, Any]:
     whole = next((each for each in record.maps if not each["of"]), record.maps[0] if record.maps else None)
+    off_grid = whole.get("samples_off_grid", 0) if whole else 0
+    pixel_grid = plan.model.map_grid
     return {
         "samples": plan.layout.all_samples,
-        "flagged_samples": whole and plan.layout.all_samples - whole["mapped_samples"],
+        "flagged_samples": whole and plan.layout.all_samples - whole["mapped_samples"] - off_grid,
+        **({"samples_off_grid": off_grid, "grid": _grid(pixel_grid)} if isinstance(pixel_grid, FlatGrid) else {}),
         "fsample": timelines.fsample,
         "unit": unit_of(timelines, settings),
         "coordinates": timelines.pointer.coordinates,

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from madam import analysis
 from madam.products import baseline_file
-from madam.report.skies import SeenMap, project
+from madam.report.pictures import ShownMap, draw_coordinates
 
 STOKES = "IQU"
 MOST_CURVES = 8
@@ -22,7 +21,7 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def colour_range(sky: SeenMap) -> list[tuple[float, float]]:
+def colour_range(sky: ShownMap) -> list[tuple[float, float]]:
     """Symmetric about each component's median, and not set by a few bright pixels."""
     middles = np.nanmedian(sky.values, axis=1)
     widths = np.nanpercentile(np.abs(sky.values - middles[:, None]), 98, axis=1)
@@ -30,35 +29,39 @@ def colour_range(sky: SeenMap) -> list[tuple[float, float]]:
 
 
 def maps(
-    skies: Sequence[tuple[str, SeenMap, int]], unit: str, ranges: Sequence[tuple[float, float]], colours: str = "RdBu_r"
+    skies: Sequence[tuple[str, ShownMap, int]],
+    unit: str,
+    ranges: Sequence[tuple[float, float]],
+    colours: str = "RdBu_r",
 ) -> bytes:
     """One panel for each (title, sky, component)."""
-    figure = Figure(figsize=(min(12, 6 * len(skies)), 3.0 if len(skies) > 2 else 4.3), layout="constrained")
+    figure = Figure(figsize=(min(12, 6 * len(skies)), 3.6 if len(skies) > 2 else 4.8), layout="constrained")
     for axes, (title, sky, component), (low, high) in zip(
         figure.subplots(1, len(skies), squeeze=False)[0], skies, ranges, strict=True
     ):
-        image = axes.imshow(project(sky)[component], cmap=colours, vmin=low, vmax=high, interpolation="antialiased")
+        picture = sky.picture()
+        image = axes.imshow(picture.values[component], cmap=colours, vmin=low, vmax=high, interpolation="antialiased")
         image.set_cmap(image.get_cmap().with_extremes(bad="#d9dde1"))
         axes.set_title(title)
-        axes.set_axis_off()
+        draw_coordinates(axes, picture)
         bar = figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.7, aspect=30)
         bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
         bar.set_label(unit, parse_math=False)
     return png(figure)
 
 
-def components(sky: SeenMap, unit: str) -> bytes:
+def components(sky: ShownMap, unit: str) -> bytes:
     titles = STOKES if len(sky.values) != 2 else STOKES[1:]
     return maps([(titles[k], sky, k) for k in range(len(sky.values))], unit, colour_range(sky))
 
 
-def before_and_after(binned: SeenMap, destriped: SeenMap, unit: str) -> bytes:
+def before_and_after(binned: ShownMap, destriped: ShownMap, unit: str) -> bytes:
     return maps([("Binned", binned, 0), ("Destriped", destriped, 0)], unit, colour_range(binned)[:1] * 2)
 
 
-def hits(sky: SeenMap) -> bytes:
-    logarithm = SeenMap(sky.nside, sky.pixels, np.log10(sky.values))
-    low, high = logarithm.values.min(), np.percentile(logarithm.values, 99.8)
+def hits(sky: ShownMap) -> bytes:
+    logarithm = sky.with_values(np.log10(sky.values))
+    low, high = np.nanmin(logarithm.values), np.nanpercentile(logarithm.values, 99.8)
     return maps([("Hits", logarithm, 0)], "log₁₀ samples per pixel", [(low, max(high, low + 0.1))], "viridis")
 
 
@@ -94,18 +97,15 @@ def baselines(path: Path, unit: str) -> bytes:
     return png(figure)
 
 
-def spectra(skies: Mapping[str, SeenMap], white_levels: Sequence[float], unit: str) -> bytes:
+def spectra(skies: Mapping[str, ShownMap], white_levels: Sequence[float], unit: str) -> bytes:
     """`white_levels` are the C_ℓ of white noise in I, and in polarisation."""
     count = 2 if all(len(sky.values) == 3 for sky in skies.values()) else 1
     figure = Figure(figsize=(6 * count, 3.9), layout="constrained")
     panels = figure.subplots(1, count, squeeze=False)[0]
     for label, sky in skies.items():
-        values = sky.whole()[: 2 * count - 1]
-        values[0] -= np.nanmean(values[0])
-        sky_fraction = sky.pixels.size / (12 * sky.nside**2)
-        lowest = max(2, min(round(max(sky_fraction, 1e-5) ** -0.5), sky.nside // 2))  # a patch has no larger scales
-        for axes, power in zip(panels, analysis.angular_spectra(values), strict=False):
-            axes.loglog(np.arange(lowest, power.size), np.maximum(power[lowest:], 1e-300), label=label, linewidth=1)
+        multipoles, powers = sky.spectra()
+        for axes, power in zip(panels, powers, strict=False):
+            axes.loglog(multipoles, np.maximum(power, 1e-300), label=label, linewidth=1)
     for k, axes in enumerate(panels):
         if k < len(white_levels):
             axes.axhline(white_levels[k], color="0.3", linestyle="--", label="white noise")

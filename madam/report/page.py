@@ -36,6 +36,19 @@ def _verdict(summary: dict[str, Any]) -> str:
     return f'<p class="bad">{steps} <b>The model does not fit these data.</b> {measured}</p>'
 
 
+def _pixel_area(summary: dict[str, Any]) -> float:
+    if flat := summary["inputs"].get("grid"):
+        return math.radians(float(flat["pixel_degrees"])) ** 2
+    return math.pi / (3 * int(summary["settings"]["nside_map"]) ** 2)
+
+
+def _grid(summary: dict[str, Any]) -> str:
+    if flat := summary["inputs"].get("grid"):
+        arcminutes = 60 * float(flat["pixel_degrees"])
+        return f"{flat['projection']}, {flat['columns']} × {flat['rows']} pixels of {arcminutes:.3g} arcmin"
+    return f"nside {summary['settings']['nside_map']}"
+
+
 def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
     inputs, used = summary["inputs"], summary["resources"]
     if main:
@@ -47,7 +60,8 @@ def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
         flagged, solved = int(inputs["flagged_samples"]), int(main["solved_pixels"])
         data += f"; {flagged:,} flagged ({flagged / samples:.2%})"
         pixels = f"{solved:,} pixels solved, {int(main['rejected_pixels']):,} rejected"
-        rows.append(("Map", f"nside {summary['settings']['nside_map']}; {pixels}"))
+        data += f"; {int(inputs['samples_off_grid']):,} off the grid" if "grid" in inputs else ""
+        rows.append(("Map", f"{_grid(summary)}; {pixels}"))
     yield table(
         [
             ("Data", data),
@@ -62,15 +76,15 @@ def _overview(summary: dict[str, Any], main: dict[str, Any]) -> Iterator[str]:
     )
 
 
-def _white_levels(entry: dict[str, Any], settings: dict[str, Any]) -> list[float]:
+def _white_levels(entry: dict[str, Any], summary: dict[str, Any]) -> list[float]:
     """The C_ℓ of a map's white noise in I, and in polarisation."""
-    variances = [float(value) * math.pi / (3 * int(settings["nside_map"]) ** 2) for value in entry["white_variance"]]
-    return [variances[0], sum(variances[1:3]) / 2] if settings["mode_detweight"] != "1" else []
+    variances = [float(value) * _pixel_area(summary) for value in entry["white_variance"]]
+    return [variances[0], sum(variances[1:3]) / 2] if summary["settings"]["mode_detweight"] != "1" else []
 
 
 def _half_rings(summary: dict[str, Any], folder: Path) -> Iterator[str]:
     from madam.report import figures
-    from madam.report.skies import read_sky
+    from madam.report.maps import half_difference, read_sky
 
     parts, unit = ("part 1", "part 2"), summary["inputs"]["unit"]
     paths = [
@@ -79,13 +93,13 @@ def _half_rings(summary: dict[str, Any], folder: Path) -> Iterator[str]:
     if len(paths) != 2:
         return
     try:
-        difference = read_sky(paths[0]).half_difference(read_sky(paths[1]))
+        difference = half_difference(read_sky(paths[0]), read_sky(paths[1]))
     except InputError as error:
         yield section("Half-ring difference", str(error))
         return
     caption = "Half of the first part's map less the second's. It should hold noise alone."
     yield section("Half-ring difference", figures.components(difference, unit), caption)
-    of_parts = [_white_levels(each, summary["settings"]) for each in summary["maps"] if each["of"] in parts]
+    of_parts = [_white_levels(each, summary) for each in summary["maps"] if each["of"] in parts]
     levels = [sum(each) / 4 for each in zip(*of_parts, strict=True)]
     caption = "It should fall to the white level that the two parts' hits and the detectors' sigma give."
     yield section("Its spectra", figures.spectra({"half-ring difference": difference}, levels, unit), caption)
@@ -138,11 +152,12 @@ def _noise(summary: dict[str, Any], folder: Path) -> Iterator[str]:
 
 def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> Iterator[str]:
     from madam.report import figures
-    from madam.report.skies import SeenMap, read_sky
+    from madam.report.maps import read_sky
+    from madam.report.pictures import ShownMap
 
     settings, unit = summary["settings"], summary["inputs"]["unit"]
     paths = {each["kind"]: folder / each["path"] for each in summary["outputs"] if each["of"] == main["of"]}
-    skies, missing = dict[str, SeenMap](), {}
+    skies, missing = dict[str, ShownMap](), {}
     for kind, key in (("destriped", "file_map"), ("binned", "file_binmap"), ("hits", "file_hit")):
         missing[kind] = f"The run wrote no {kind} map. Set {key} to see this."
         try:
@@ -191,7 +206,7 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
     caption = "Pseudo-spectra over the sky fraction. The white level follows from the detectors' sigma and the hits."
     yield section(
         "Power spectra",
-        figures.spectra(curves, _white_levels(main, settings), unit) if curves else missing["destriped"],
+        figures.spectra(curves, _white_levels(main, summary), unit) if curves else missing["destriped"],
         caption,
     )
 

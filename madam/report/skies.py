@@ -1,14 +1,18 @@
-"""Map files brought down to a size that a picture can show."""
+"""HEALPix map files brought down to a size that a picture can show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import healpy
 import numpy as np
 
+from madam import analysis
 from madam.errors import InputError
 from madam.formats.fits.headers import find_table
 from madam.formats.fits.tables import TableReader
+from madam.pointing.frames import frame_of
+from madam.pointing.geometry import longitude_and_latitude, unit_vectors
+from madam.report.pictures import Picture, Spectra
 
 MOST_PIXELS = 12 * 512**2
 PIECE = 1 << 20
@@ -20,6 +24,10 @@ class SeenMap:
     nside: int
     pixels: np.ndarray  # NESTED, rising: those with a value
     values: np.ndarray  # (components, pixels)
+    frame: str = ""
+
+    def with_values(self, values: np.ndarray) -> "SeenMap":
+        return replace(self, values=values)
 
     def degraded(self, nside: int) -> "SeenMap":
         if nside >= self.nside:
@@ -27,9 +35,8 @@ class SeenMap:
         parents, first, counts = np.unique(
             self.pixels // (self.nside // nside) ** 2, return_index=True, return_counts=True
         )
-        return SeenMap(
-            nside, parents, np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values
-        )
+        means = np.add.reduceat(self.values, first, axis=1) / counts if first.size else self.values
+        return SeenMap(nside, parents, means, self.frame)
 
     def at(self, pixels: np.ndarray) -> np.ndarray:
         """NaN where there is no value."""
@@ -39,21 +46,54 @@ class SeenMap:
     def minus(self, other: "SeenMap") -> "SeenMap":
         nside = min(self.nside, other.nside)
         own = self.degraded(nside)
-        return SeenMap(nside, own.pixels, own.values - other.degraded(nside).at(own.pixels))
+        return own.with_values(own.values - other.degraded(nside).at(own.pixels))
 
-    def half_difference(self, other: "SeenMap") -> "SeenMap":
-        """In the pixels that both have, and without the monopole, which destriping leaves free."""
-        difference = self.minus(other)
-        both = np.isfinite(difference.values[0])
-        if not both.any():
-            raise InputError("The two parts have no solved pixel in common.")
-        values = difference.values[:, both] / 2
-        values[0] -= values[0].mean()
-        return SeenMap(difference.nside, difference.pixels[both], values)
+    def picture(self) -> Picture:
+        """Mollweide, or for a small patch, a view from above it. Longitude grows leftwards."""
+        some = np.array(healpy.pix2vec(self.nside, self.pixels[:: max(1, self.pixels.size // 20_000)], nest=True))
+        centre = some.mean(axis=1)
+        centre /= np.linalg.norm(centre) or 1
+        directions = _from_above(some, centre, self.nside) if (centre @ some).min() > 0.75 else _mollweide()
 
-    def whole(self) -> np.ndarray:
+        pixels = np.where(
+            np.isfinite(directions[0]), healpy.vec2pix(self.nside, *np.nan_to_num(directions, nan=1), True), -1
+        )
+        return Picture(self.at(pixels.ravel()).reshape(-1, *pixels.shape), directions, self.frame)
+
+    def spectra(self) -> Spectra:
         sky = self.degraded(512)
-        return sky.at(np.arange(12 * sky.nside**2))
+        values = sky.at(np.arange(12 * sky.nside**2))[: 3 if len(self.values) == 3 else 1]
+        values[0] -= np.nanmean(values[0])
+        sky_fraction = self.pixels.size / (12 * self.nside**2)
+        lowest = max(2, min(round(max(sky_fraction, 1e-5) ** -0.5), self.nside // 2))  # a patch has no larger scales
+        powers = [each[lowest:] for each in analysis.angular_spectra(values)[:2]]
+        return Spectra(lowest + np.arange(powers[0].size), powers)
+
+
+def _from_above(vectors: np.ndarray, centre: np.ndarray, nside: int) -> np.ndarray:
+    """The directions (3, rows, columns) of a tangent plane that holds these."""
+    longitude, latitude = longitude_and_latitude(centre)
+    east = unit_vectors(longitude + 90, 0)
+    north = np.cross(centre, east)
+    half_width, half_height = (
+        1.05 * np.abs(axis @ vectors / (centre @ vectors)).max() + 1 / nside for axis in (east, north)
+    )
+    half_width = max(half_width, half_height)
+    half_height = max(half_height, half_width / 2)
+
+    rows = round(WIDTH * half_height / half_width)
+    x, y = np.meshgrid(np.linspace(half_width, -half_width, WIDTH), np.linspace(half_height, -half_height, rows))
+    return np.moveaxis(centre + x[..., None] * east + y[..., None] * north, -1, 0)
+
+
+def _mollweide() -> np.ndarray:
+    x, y = np.meshgrid(np.linspace(2, -2, WIDTH), np.linspace(1, -1, WIDTH // 2))
+    angle = np.arcsin(y)
+    latitudes = np.degrees(np.arcsin(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)))
+    longitudes = 90 * x / np.maximum(np.cos(angle), 1e-9)
+    return unit_vectors(
+        np.where(np.abs(longitudes) <= 180, longitudes, np.nan), np.where(np.abs(longitudes) <= 180, latitudes, np.nan)
+    )
 
 
 def _joined(parts: list[SeenMap]) -> SeenMap:
@@ -62,7 +102,7 @@ def _joined(parts: list[SeenMap]) -> SeenMap:
     )
 
 
-def read_sky(path: Path, zero_is_empty: bool = False) -> SeenMap:
+def read_healpix(path: Path, zero_is_empty: bool) -> SeenMap:
     """The first three components, averaged into larger pixels if there are too many."""
     table, header, columns = find_table(path, "1")
     nside, explicit, reader = header.get("NSIDE"), header.get("INDXSCHM") == "EXPLICIT", TableReader()
@@ -79,37 +119,7 @@ def read_sky(path: Path, zero_is_empty: bool = False) -> SeenMap:
         if sum(each.pixels.size for each in parts) > MOST_PIXELS:
             coarse //= 2
             parts = [_joined(parts).degraded(coarse)]
-    sky = _joined(parts)
+    sky = replace(_joined(parts), frame=frame_of(header.get("COORDSYS")))
     if not sky.pixels.size:
         raise InputError(f"{path} has no solved pixel.")
     return sky
-
-
-def project(sky: SeenMap) -> np.ndarray:
-    """(components, rows, columns): Mollweide, or for a small patch, a view from above it. Longitude grows leftwards."""
-    vectors = np.array(healpy.pix2vec(sky.nside, sky.pixels[:: max(1, sky.pixels.size // 20_000)], nest=True))
-    centre = vectors.mean(axis=1)
-    centre /= np.linalg.norm(centre) or 1
-    x, y = np.meshgrid(np.linspace(2, -2, WIDTH), np.linspace(1, -1, WIDTH // 2))
-    if (centre @ vectors).min() > 0.75:
-        theta, phi = healpy.vec2ang(centre)
-        east = np.array([-np.sin(phi[0]), np.cos(phi[0]), 0])
-        north = healpy.ang2vec(abs(theta[0] - np.pi / 2), phi[0] + np.pi * (theta[0] < np.pi / 2))
-        half = (
-            1.05
-            * max(
-                np.abs(east @ vectors / (centre @ vectors)).max() / 2,
-                np.abs(north @ vectors / (centre @ vectors)).max(),
-            )
-            + 1 / sky.nside
-        )
-        directions = centre + half * (x[..., None] * east + y[..., None] * north)
-        pixels = healpy.vec2pix(sky.nside, *np.moveaxis(directions, -1, 0), nest=True)
-    else:
-        angle = np.arcsin(y)
-        theta = np.arccos(np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1))
-        phi = np.pi * x / (2 * np.maximum(np.cos(angle), 1e-9))
-        pixels = np.where(
-            np.abs(phi) <= np.pi, healpy.ang2pix(sky.nside, theta, np.clip(phi, -np.pi, np.pi), nest=True), -1
-        )
-    return sky.at(pixels.ravel()).reshape(-1, *pixels.shape)

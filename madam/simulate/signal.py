@@ -10,6 +10,7 @@ from madam.kernels.simd import prefetch
 from madam.noise.draws import NoiseMaker
 from madam.noise.spectra import KneeSpectrum
 from madam.pointing import plate, satellite
+from madam.pointing.grid import Healpix
 from madam.simulate import scan
 from madam.simulate.survey import BORESIGHT, DETECTORS, Survey
 
@@ -61,7 +62,7 @@ class Simulator:
     def _sky_pointing(self, leader: str, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A horn's is made once for both detectors and all components."""
         if getattr(self._recent, "key", None) != (leader, start, stop):
-            pixels, q, u = self.attitude.pointing(self.mounts[leader], start, stop, self.survey.sky_nside)
+            pixels, q, u, *_ = self.attitude.pointing(self.mounts[leader], start, stop, Healpix(self.survey.sky_nside))
             if self.survey.hwp_hz:
                 plate.turn_uniformly(0.0, self.survey.hwp_hz / self.survey.fsample, start, q, u)
             self._recent.key, self._recent.pointing = (leader, start, stop), (pixels, q, u)

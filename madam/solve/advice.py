@@ -14,7 +14,7 @@ NOTICEABLE_PINNING = 0.03  # of a baseline's white-noise variance
 
 def _stronger_modes(model: Model) -> str:
     prior = "" if model.prior else "kfilter = T, "
-    return f"The scan is poorly cross-linked: {prior}longer baselines or a lower nside_cross constrain it better."
+    return f"The scan is poorly cross-linked: {prior}longer baselines or larger destriping pixels constrain it better."
 
 
 def _not_converged(model: Model, method: Method, state: State, weak: bool) -> str:

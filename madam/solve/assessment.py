@@ -23,8 +23,8 @@ def _traffic(equation: Equation) -> dict[str, int]:
         "pointing_bytes": sum(store.bytes for store in scan.stores),
         "recomputed_samples": sum(store.recomputed_samples for store in scan.stores),
         "baselines": equation.unknowns.rows * equation.unknowns.count,
-        "local_map_bytes": column * map_columns(reader.nnz) * reader.table.count,
-        "map_bytes_sent_per_step": column * reader.nnz * scan.exchange.travelling,
+        "local_map_bytes": column * map_columns(reader.components) * reader.table.count,
+        "map_bytes_sent_per_step": column * reader.components * scan.exchange.travelling,
         "prior_bytes_sent_per_step": equation.terms.bytes_sent,
     }
     most = equation.team.max(np.array(list(own.values()), np.int64))

@@ -38,6 +38,7 @@ class Problem:
     timelines: Timelines
     sums: np.ndarray  # FᵀC⁻¹y, in the layout of the unknowns; solving uses it up
     binned: Binned  # PᵀC⁻¹y, with PᵀC⁻¹P, on the destriping grid
+    pixel_sums: np.ndarray  # PᵀC⁻¹y with those of the slopes behind it, if the sky has any
     energy: float  # this rank's yᵀC⁻¹y
     label: str = ""  # for the log and the checkpoint
 
@@ -62,6 +63,11 @@ class Scan:
     weight: float  # Σ C⁻¹ over the samples in use, on all ranks
     recomputes: bool  # pointing, on any rank
     general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
+    serves_map: bool  # its pixels and weights give the map's sums, with no further pass
+
+    @property
+    def has_lanes(self) -> bool:
+        return not self.general_weights and not self.reader.model.is_sloped
 
 
 @dataclass(frozen=True)
@@ -92,12 +98,12 @@ class Equation:
 
     def sky_of(self, sums: np.ndarray) -> np.ndarray:
         """The map of these sums, on the owned destriping submaps."""
-        return pixel_matrices.solve(self.scan.pixels.inverses, sums, self.reader.nnz)
+        return pixel_matrices.solve(self.scan.pixels.inverses, sums, self.reader.components)
 
     def scales(self, problem: Problem, binned_sky: np.ndarray) -> Scales:
         pixels = self.scan.pixels
         own_total = self.unknowns.baselines(problem.sums)[..., 0].sum()
-        own_sky_energy = np.einsum("spk,spk->", binned_sky, problem.binned.sums)
+        own_sky_energy = np.einsum("spk,spk->", binned_sky, problem.pixel_sums)
         total, energy, sky_energy = self.team.sum(np.array([own_total, problem.energy, own_sky_energy])).tolist()
         return Scales(
             samples=pixels.usable("samples"),
@@ -116,7 +122,7 @@ class Equation:
 
     def restore(self, problem: Problem) -> None:
         """Undo `right_hand_side`."""
-        self.scan.projection.subtract_map(-self.sky_of(problem.binned.sums), problem.sums)
+        self.scan.projection.subtract_map(-self.sky_of(problem.pixel_sums), problem.sums)
 
 
 def _tiles(scan: Scan, team: Team) -> Tiles | None:
@@ -135,7 +141,7 @@ def make_system(scan: Scan, terms: Terms, preconditioner: Preconditioner, team: 
     inverses = scan.pixels.inverses.triangles
     if preconditioner.is_tiled:
         return OnePassSystem(terms, preconditioner, scan.projection, inverses, scan.stores, team)
-    return System(terms, preconditioner, scan.projection, inverses, not scan.general_weights, team)
+    return System(terms, preconditioner, scan.projection, inverses, scan.has_lanes, team)
 
 
 def make_equation(scan: Scan, timelines: Timelines, is_accelerated: bool, team: Team, log: Log) -> Equation:
@@ -143,7 +149,7 @@ def make_equation(scan: Scan, timelines: Timelines, is_accelerated: bool, team: 
     reader = scan.reader
     model = reader.model
     with log.phase("building the prior and preconditioner" if model.prior else "building the preconditioner"):
-        tiles = _tiles(scan, team) if is_accelerated and scan.recomputes else None
+        tiles = _tiles(scan, team) if is_accelerated and scan.recomputes and not model.is_sloped else None
         prior = lay_out_prior(timelines, reader.plan, team)
         terms, preconditioner, levels = choose_terms(model, scan.normals, prior, team, tiles)
 

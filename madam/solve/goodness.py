@@ -3,11 +3,8 @@
 import functools
 from typing import Any
 
-from madam.destripe import pixel_matrices
 from madam.destripe.cg.state import State
-from madam.destripe.pixel_matrices import Criterion
 from madam.diagnosis.causes import explain, slopes_within_pixels
-from madam.diagnosis.outlook import COARSE
 from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
 from madam.products.goodness import Goodness, is_scaled, warn_of
@@ -27,26 +24,16 @@ class Judge:
         self._has_explained = False
 
     @functools.cached_property
-    def _pixel_values(self) -> float:
-        """The number of values that the map fits."""
-        equation = self._equation
-        rule = equation.model.cross_rule
-        nnz = equation.reader.nnz
-        if rule.criterion <= Criterion.CONDITION and not rule.incomplete:
-            return nnz * self._pixels.usable("pixels")
-        return self._team.sum(pixel_matrices.count_modes(self._pixels.inverses, equation.scan.matrices, nnz))
-
-    @functools.cached_property
     def _dof(self) -> float:
         """A baseline under the prior takes none: its term in χ² gives back what it fits."""
         levels = self._team.sum(self._equation.levels.free_count)
         monopole = self._equation.reader.nnz != 2  # which both the levels and the map could fit
-        return self._pixels.usable("samples") - self._pixel_values - levels + monopole
+        return self._pixels.usable("samples") - self._pixels.values - levels + monopole
 
     def _destriped(self, problem: Problem, state: State) -> SparseMap:
         binned = problem.binned
-        cleaned = binned.sums - self._equation.scan.projection.to_map(state.solution)
-        return SparseMap(binned.pixel_grid, binned.submaps, self._equation.sky_of(cleaned), 0.0)
+        cleaned = problem.pixel_sums - self._equation.scan.projection.to_map(state.solution)
+        return SparseMap(binned.pixel_grid, binned.submaps, self._equation.sky_of(cleaned)[..., : binned.nnz], 0.0)
 
     def _has_nothing_to_lose(self, goodness: Goodness, problem: Problem, state: State) -> bool:
         """A simulated sky may be constant in pixels, which only data without noise can show.
@@ -55,13 +42,13 @@ class Judge:
         """
         equation = self._equation
         is_noiseless = goodness.chi2 <= EXACT * goodness.energy
-        if not is_noiseless and equation.model.cross_grid.side > COARSE:
+        if not is_noiseless and not equation.outlook.is_coarse:
             return False
 
         slopes = slopes_within_pixels(equation.outlook.tracks, self._destriped(problem, state), self._team)
         if is_noiseless:
             return goodness.chi2 < EXACT * slopes * goodness.dof
-        of_noise = (goodness.per_dof or 0) * self._pixel_values / (3 * self._pixels.usable("samples"))
+        of_noise = (goodness.per_dof or 0) * self._pixels.values / (3 * self._pixels.usable("samples"))
         return slopes < ABOVE_NOISE * of_noise
 
     def fit(self, problem: Problem, state: State, log: Log) -> dict[str, Any]:
@@ -73,7 +60,7 @@ class Judge:
         goodness = Goodness(state.chi2, self._dof, team.sum(problem.energy), scaled)
         log.say(f"  Fit: {goodness}")
 
-        lost_sky = outlook.lost_sky(model.cross_grid.side)
+        lost_sky = outlook.lost_sky()
         if lost_sky and self._has_nothing_to_lose(goodness, problem, state):
             lost_sky = None
         kinds = warn_of(filter(None, [lost_sky, outlook.long_baselines()]), log)

@@ -1,11 +1,11 @@
 """The destriping pixels: which take part in the solve, and their inverse matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from madam.destripe import pixel_matrices
-from madam.destripe.pixel_matrices import Inverses
+from madam.destripe import pixel_matrices, slopes
+from madam.destripe.pixel_matrices import Criterion, Inverses
 from madam.kernels import buffers
 from madam.maps.binning import Binned
 from madam.parallel.submaps import Exchange
@@ -17,11 +17,12 @@ from madam.timelines.reader import Reader
 class DestripingPixels:
     """Arrays are of this rank's own submaps, but for `excluded`."""
 
-    inverses: Inverses  # zero where masked or rejected
+    inverses: Inverses  # zero where masked or rejected; of all the components, slopes included
     masked: np.ndarray  # bool, and seen
     rejected: np.ndarray
     excluded: np.ndarray | None  # a byte for each local pixel: masked or rejected
     counts: dict[str, int]  # on all ranks: of pixels and samples that are seen, masked and rejected
+    values: float  # that the map fits, on all ranks
 
     def usable(self, what: str) -> int:
         """The number of "pixels" or "samples" that take part in the solve."""
@@ -40,8 +41,10 @@ def _on_local_pixels(owned: np.ndarray, slots: int, exchange: Exchange) -> np.nd
     return (local.reshape(-1) > 0).view(np.uint8)
 
 
-def judge_pixels(binned: Binned, reader: Reader, exchange: Exchange, team: Team) -> DestripingPixels:
-    """Collective."""
+def judge_pixels(
+    binned: Binned, reader: Reader, exchange: Exchange, team: Team, slope_matrices: np.ndarray | None
+) -> DestripingPixels:
+    """Collective. A pixel is judged by its values alone."""
     inverses = pixel_matrices.invert(binned.matrices, binned.nnz, reader.model.cross_rule)
     seen = binned.hits > 0
 
@@ -58,4 +61,14 @@ def judge_pixels(binned: Binned, reader: Reader, exchange: Exchange, team: Team)
     if counts["rejected_pixels"]:
         rejected = _on_local_pixels(kinds["rejected"], reader.table.count, exchange)
         excluded = rejected if excluded is None else rejected | excluded
-    return DestripingPixels(inverses, kinds["masked"], kinds["rejected"], excluded, counts)
+
+    rule = reader.model.cross_rule
+    if rule.criterion <= Criterion.CONDITION and not rule.incomplete:
+        values = float(binned.nnz * np.count_nonzero(inverses.solved & ~masked))
+    else:
+        values = pixel_matrices.count_modes(inverses, binned.matrices, binned.nnz)
+    if slope_matrices is not None:
+        triangles, kept_slopes = slopes.invert(binned.matrices, inverses.triangles, slope_matrices, binned.nnz)
+        inverses = replace(inverses, triangles=triangles)
+        values += kept_slopes
+    return DestripingPixels(inverses, kinds["masked"], kinds["rejected"], excluded, counts, team.sum(values))

@@ -10,6 +10,7 @@ import numpy as np
 from madam.destripe.pointing_matrix.general import GeneralPointing
 from madam.destripe.pointing_matrix.packed import PackedPointing, Packing, require_addressable
 from madam.destripe.pointing_matrix.recomputed import RecomputedPointing
+from madam.destripe.pointing_matrix.sloped import SlopedPacking
 from madam.destripe.projection import PointingMatrix
 from madam.destripe.samples import Chunk, Samples
 from madam.destripe.tiles import group_into_tiles
@@ -33,10 +34,14 @@ def _hash(words: np.ndarray) -> np.uint64:
     return total
 
 
+def _words(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(np.uint64 if array.ndim > 1 and array.itemsize >= 4 else np.uint32)
+
+
 def checksum(read: Sequence[Samples]) -> int:
     """Of the pixels, flags and weights."""
-    arrays = (array for each in read for array in (each.pixels, each.rows, each.general) if array is not None)
-    return hash(tuple(_hash(array.reshape(-1).view(np.uint32 if array.ndim == 1 else np.uint64)) for array in arrays))
+    arrays = (array for each in read for array in (each.pixels, each.rows, each.general, each.slopes))
+    return hash(tuple(_hash(_words(array)) for array in arrays if array is not None))
 
 
 class PointingStore:
@@ -46,7 +51,8 @@ class PointingStore:
         self._reader = reader
         self._shift = reader.shift_to(reader.cross_grid)
         self._unknowns = reader.plan.unknowns
-        packing = Packing.choose(reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length)
+        kind = SlopedPacking if reader.model.is_sloped else Packing
+        packing = kind.choose(reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length)
         self.packing = packing
         self.packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)

@@ -11,10 +11,11 @@ from madam.maps.binning import Binned, LocalMaps, exchange_for
 from madam.model import Method
 from madam.parallel.log import Log
 from madam.parallel.team import Team
+from madam.pointing import transport
 from madam.solve.equation import Equation, Problem, Scan
 from madam.solve.pixels import DestripingPixels, judge_pixels
 from madam.solve.pointing_store import PointingStore, checksum
-from madam.solve.sums import BaselineSums
+from madam.solve.sums import BaselineSums, SlopeSums
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
@@ -53,6 +54,7 @@ class _FirstPass:
         self._matrices = LocalMaps.of_matrices(reader, team, reader.cross_grid, reader.nnz)
         self._sums = LocalMaps.of_sums(reader, team, reader.cross_grid, reader.nnz)
         self._baselines = BaselineSums(reader, threads, with_normals=True)
+        self._slopes = SlopeSums(reader, team, with_matrices=True)
         self._stores = [PointingStore(timelines, reader, method.pointing_budget / threads) for _ in range(threads)]
         self._checksums: dict[Chunk, int] = {}
 
@@ -60,6 +62,7 @@ class _FirstPass:
         read = self._reader.read(self._timelines, chunk)
         for samples in read:
             self._baselines.add(worker, samples, self._reader.masked(), self._matrices[worker], self._sums[worker])
+            self._slopes.add(worker, samples)
             self._stores[worker].add(samples)
         if self._keeps_checksums:
             self._checksums[chunk] = checksum(read)
@@ -81,6 +84,12 @@ class _FirstPass:
     def _on_any_rank(self, is_so: bool) -> bool:
         return bool(self._team.max(int(is_so)))
 
+    def _serves_map(self) -> bool:
+        reader = self._reader
+        may_turn = reader.model.is_sloped and reader.nnz > 1 and self._timelines.description.has_directions
+        is_turned = may_turn and transport.may_turn(reader.cross_grid, reader.table.submaps, reader.table.seen)
+        return not self._on_any_rank(is_turned) and reader.map_grid.side <= reader.cross_grid.side
+
     def run(self, log: Log) -> tuple[Scan, Problem]:
         reader, team = self._reader, self._team
         with log.phase("reading"):
@@ -89,12 +98,13 @@ class _FirstPass:
             exchange = exchange_for(reader, team, reader.cross_grid)
             sums = self._sums.collect(exchange)
             matrices = self._matrices.collect(exchange)
+            pixel_sums = self._slopes.behind(sums, exchange)
             binned = Binned(reader.cross_grid, reader.nnz, exchange.submaps, matrices, sums, sums)
             local_shape = reader.table.count, reader.table.pixels_per_submap(reader.cross_grid)
-            projection = Projection(parts, local_shape, reader.nnz, exchange, team.workers)
+            projection = Projection(parts, local_shape, reader.components, exchange, team.workers)
 
         with log.phase("inverting pixel matrices"):
-            pixels = judge_pixels(binned, reader, exchange, team)
+            pixels = judge_pixels(binned, reader, exchange, team, self._slopes.matrices(exchange))
             log.say(f"  {pixels}")
             if pixels.counts["rejected_pixels"]:
                 self._leave_out_rejected(pixels, projection, log)
@@ -114,8 +124,9 @@ class _FirstPass:
             weight=team.sum(normals[..., 0, 0].sum()),
             recomputes=self._on_any_rank(any(store.recomputed_samples for store in self._stores)),
             general_weights=self._on_any_rank(any(store.has_general_weights for store in self._stores)),
+            serves_map=self._serves_map(),
         )
-        return scan, Problem(self._timelines, self._baselines.sums, binned, self._baselines.energy)
+        return scan, Problem(self._timelines, self._baselines.sums, binned, pixel_sums, self._baselines.energy)
 
 
 def read_first(timelines: Timelines, reader: Reader, method: Method, team: Team, log: Log) -> tuple[Scan, Problem]:
@@ -133,6 +144,7 @@ def read_further(signals: Sequence[Timelines], equation: Equation, log: Log) -> 
         return [None] * len(signals)
     baselines = [BaselineSums(reader, team.workers.count, with_normals=False) for _ in signals]
     maps = [LocalMaps.of_sums(reader, team, reader.cross_grid, reader.nnz) for _ in signals]
+    slopes = [SlopeSums(reader, team, with_matrices=False) for _ in signals]
     differs = np.zeros(len(signals), np.int32)
 
     def add(worker: int, chunk: Chunk) -> None:
@@ -147,11 +159,14 @@ def read_further(signals: Sequence[Timelines], equation: Equation, log: Log) -> 
                 checked = read
             for samples in read:
                 baselines[k].add(worker, samples, scan.pixels.excluded, sums=maps[k][worker])
+                slopes[k].add(worker, samples)
 
     def problem(k: int) -> Problem:
         sums = maps[k].collect(scan.exchange)
         binned = Binned(reader.cross_grid, reader.nnz, scan.exchange.submaps, scan.matrices, sums, sums)
-        return Problem(signals[k], baselines[k].sums, binned, baselines[k].energy)
+        return Problem(
+            signals[k], baselines[k].sums, binned, slopes[k].behind(sums, scan.exchange), baselines[k].energy
+        )
 
     with log.phase("reading"):
         walk(reader.chunks, add, team, log)

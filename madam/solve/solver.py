@@ -1,5 +1,6 @@
 """The one way to solve: read the timelines into a problem, and solve that into a fit. Everything is collective."""
 
+import enum
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,12 +10,12 @@ from madam.destripe.cg.state import State
 from madam.destripe.cg.steps import run_in_step
 from madam.destripe.vectors import Batch
 from madam.kernels import buffers
-from madam.maps.binning import Binned
 from madam.maps.fit import Fit
 from madam.maps.pixel_rules import no_pixel_solved
 from madam.model import Method
 from madam.parallel.log import Log
 from madam.parallel.team import Team
+from madam.products.record import Record
 from madam.solve.assessment import Assessor
 from madam.solve.equation import Equation, Problem, make_equation
 from madam.solve.progress import Progress
@@ -24,6 +25,14 @@ from madam.solve.start import Starter
 from madam.timelines.plan import is_accelerated
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
+
+
+class Wanted(enum.Enum):
+    """Of a fit, beside its amplitudes."""
+
+    NO_MORE = enum.auto()
+    SUMS = enum.auto()
+    SKY = enum.auto()
 
 
 class Solver:
@@ -88,19 +97,30 @@ class Solver:
             states[k] = state
         return states
 
-    def _cleaned_sums(self, problem: Problem, state: State) -> Binned | None:
-        """The stored pointing gives PᵀC⁻¹(y − Fa) without reading the data. A finer map takes another pass."""
-        model = self.equation.model
-        if model.map_grid.side > model.cross_grid.side:
-            return None
+    def _cleaned_sums(self, problem: Problem, state: State) -> np.ndarray:
+        """The stored pointing gives PᵀC⁻¹(y − Fa) on the destriping grid, without reading the data."""
         removed = self.equation.scan.projection.to_map(state.solution) if state.binned is None else state.binned
-        cleaned = np.subtract(problem.binned.sums, removed, out=removed)
-        return replace(problem.binned, cleaned=cleaned).degraded(model.map_grid)
+        return np.subtract(problem.pixel_sums, removed, out=removed)
+
+    def _fit(self, problem: Problem, state: State, record: Record, wanted: Wanted) -> Fit:
+        equation = self.equation
+        model = equation.model
+        fit = Fit(problem.timelines, equation.reader, equation.unknowns.amplitudes(state.solution), record)
+        if wanted is Wanted.SKY:
+            return replace(fit, sky=equation.sky_of(self._cleaned_sums(problem, state)))
+        if wanted is Wanted.SUMS and equation.scan.serves_map:
+            cleaned = np.ascontiguousarray(self._cleaned_sums(problem, state)[..., : problem.binned.nnz])
+            return replace(fit, sums=replace(problem.binned, cleaned=cleaned).degraded(model.map_grid))
+        return fit
 
     def solve(
-        self, problems: Sequence[Problem], log: Log, checkpoints: Checkpoints | None = None, with_sums: bool = True
+        self,
+        problems: Sequence[Problem],
+        log: Log,
+        checkpoints: Checkpoints | None = None,
+        wanted: Wanted = Wanted.SUMS,
     ) -> list[Fit]:
-        """Up to eight at once. Their sums are used up. `with_sums` gives the fits those of their maps, if it can."""
+        """Up to eight at once. Their sums are used up."""
         equation = self.equation
         if not self.has_pixels:
             raise no_pixel_solved(problems[0].binned, "cross", equation.model, equation.team)
@@ -114,12 +134,7 @@ class Solver:
                 records.append(self._assessor.assess(problem, state, log))
             equation.scan.projection.release()
 
-        fits = []
-        for problem, state, record in zip(problems, states, records, strict=True):
-            amplitudes = equation.unknowns.amplitudes(state.solution)
-            sums = self._cleaned_sums(problem, state) if with_sums else None
-            fits.append(Fit(problem.timelines, equation.reader, amplitudes, record, sums))
-        return fits
+        return [self._fit(*each, wanted) for each in zip(problems, states, records, strict=True)]
 
 
 def read(timelines: Timelines, reader: Reader, method: Method, team: Team, log: Log) -> tuple[Solver, Problem]:

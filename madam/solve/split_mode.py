@@ -19,7 +19,7 @@ from madam.products.record import Record
 from madam.solve.resume.checkpoint import Checkpoints
 from madam.solve.resume.done_marks import DoneMarks
 from madam.solve.resume.work_folder import forget_split_mode
-from madam.solve.solver import read
+from madam.solve.solver import Wanted, read
 from madam.solve.stored import open_stored, stored_amplitudes
 from madam.timelines.layout import even_cuts
 from madam.timelines.plan import Plan, make_plan, second_length
@@ -65,7 +65,7 @@ def _first_destriping(
                 log.warn(f"Split-mode: {label} has no usable destriping pixel, so its first baselines are zero.")
             return Record()
 
-        (fit,) = solver.solve([replace(problem, label=label)], log, checkpoints, with_sums=False)
+        (fit,) = solver.solve([replace(problem, label=label)], log, checkpoints, Wanted.NO_MORE)
         assert fit.amplitudes
         marks.recorded(label)  # refuses to go on if a job with other settings has filled this chunk in meanwhile
         file.write(own.layout, fit.amplitudes, team, path)
@@ -83,8 +83,8 @@ def _first_destriping(
 
     if not record.solves:
         raise InputError(
-            "No chunk of split-mode has a usable destriping pixel. Lower noloops_time or nside_cross, check the mask, "
-            "or set pixmode_cross = 4."
+            "No chunk of split-mode has a usable destriping pixel. Lower noloops_time, use larger pixels, "
+            "check the mask, or set pixmode_cross = 4."
         )
     return record
 
@@ -100,7 +100,7 @@ def _second_destriping(first: Fit, method: Method, checkpoints: Checkpoints, tea
     long = make_plan(cleaned, short.layout.grid.period_edges, model, team, log)
     reader = Reader(cleaned, long, team, first_grid=short.layout.grid)
     solver, problem = read(cleaned, reader, method, team, log)
-    (fit,) = solver.solve([replace(problem, label="second destriping")], log, checkpoints, with_sums=False)
+    (fit,) = solver.solve([replace(problem, label="second destriping")], log, checkpoints, Wanted.NO_MORE)
     return fit
 
 

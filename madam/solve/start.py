@@ -49,8 +49,12 @@ class Starter:
 
     @functools.cached_property
     def _fixed_levels(self) -> FixedLevels | None:
-        """Angles that turn slowly would tie pieces into a chain that a uniform Q or U can bend."""
-        return FixedLevels(self._equation) if self._equation.outlook.is_cross_linked else None
+        """Angles that turn slowly would tie pieces into a chain that a uniform Q or U can bend.
+
+        Nor does a shared pixel tie two pieces where a slope can take up their difference.
+        """
+        can_tie = self._equation.outlook.is_cross_linked and not self._equation.model.is_sloped
+        return FixedLevels(self._equation) if can_tie else None
 
     def _limits(self, scales: Scales) -> Limits:
         method = self._method
@@ -82,7 +86,7 @@ class Starter:
     ) -> tuple[State, Search]:
         """In the `single` workspace, if there is one and the data fit it. `with_binned` asks for B x at the end."""
         equation = self._equation
-        binned_sky = equation.sky_of(problem.binned.sums)
+        binned_sky = equation.sky_of(problem.pixel_sums)
         scales = equation.scales(problem, binned_sky)
         limits = self._limits(scales)
         space = single if single and scales.fit_single else Workspace.in_double(problem.sums)
@@ -97,5 +101,5 @@ class Starter:
 
         b = equation.right_hand_side(problem, binned_sky)
         system = LinearSystem(equation.system, b, self._vectors, scales.misfit, self._monopole, start.is_given)
-        binned = buffers.zeros(problem.binned.sums.shape) if with_binned else None
+        binned = buffers.zeros(problem.pixel_sums.shape) if with_binned else None
         return state, search(system, state, space, start, limits, binned)

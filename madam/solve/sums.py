@@ -1,12 +1,15 @@
-"""FᵀC⁻¹y, yᵀC⁻¹y and FᵀC⁻¹F, added up chunk by chunk."""
+"""The equation's sums over samples, added up chunk by chunk: for the baselines, and for the destriping pixels."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from madam.destripe import binning
+from madam.destripe import binning, slopes
 from madam.destripe.samples import Chunk, Samples
 from madam.kernels import buffers
+from madam.maps.binning import LocalMaps
+from madam.parallel.submaps import Exchange
+from madam.parallel.team import Team
 from madam.timelines.reader import Reader
 
 
@@ -56,3 +59,29 @@ class BaselineSums:
         for weight, signal in zip(samples.chunk.weights, samples.signals, strict=True):
             self._energies[worker] -= weight * float(np.square(signal[counted]).sum())
         self.add(worker, samples, excluded)
+
+
+class SlopeSums:
+    """The slopes' part of PᵀC⁻¹y, and of PᵀC⁻¹P if asked. It does nothing unless the sky is sloped."""
+
+    def __init__(self, reader: Reader, team: Team, with_matrices: bool) -> None:
+        self._shift = reader.shift_to(reader.cross_grid)
+
+        def maps(columns: int) -> LocalMaps | None:
+            return LocalMaps(reader, team, reader.cross_grid, columns, columns) if reader.model.is_sloped else None
+
+        self._sums = maps(2 * reader.nnz)
+        self._matrices = maps(slopes.matrix_columns(reader.nnz)) if with_matrices else None
+
+    def add(self, worker: int, samples: Samples) -> None:
+        if self._sums:
+            matrices = self._matrices[worker] if self._matrices else None
+            slopes.add_samples(samples, self._shift, matrices, self._sums[worker])
+
+    def behind(self, of_values: np.ndarray, exchange: Exchange) -> np.ndarray:
+        """Collective: PᵀC⁻¹y of all components, on the owned submaps."""
+        return np.concatenate([of_values, self._sums.collect(exchange)], axis=2) if self._sums else of_values
+
+    def matrices(self, exchange: Exchange) -> np.ndarray | None:
+        """Collective: on the owned submaps."""
+        return self._matrices.collect(exchange) if self._matrices else None

@@ -78,6 +78,7 @@ class Description:
     iau_maps: bool = False  # U is to have IAU's sign
     unit: str = ""  # of the signal; empty where unknown
     relative_weights: bool = False  # the detectors' sigmas are right only up to a common factor
+    has_directions: bool = True  # otherwise its pointing is `Pixels`
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     least_good: float = 0.0  # a detector's period with a smaller fraction of good samples is dropped
     files: frozenset[str] = frozenset()  # which no output may replace; may be empty on ranks other than 0

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from madam.destripe.samples import STEPS
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
 from madam.pointing.grid import PixelGrid
@@ -42,6 +43,8 @@ def samples_apart(a: Pointing, b: Pointing, known_opposite: bool = False) -> np.
         if a.q is not None and not known_opposite:
             _mark_uncancelled(a.q, b.q, a.pixels, apart)
             _mark_uncancelled(a.u, b.u, a.pixels, apart)
+        if a.x is not None and a.x is not b.x:
+            apart |= (np.hypot(a.x - b.x, a.y - b.y) > 1 / STEPS) & (a.pixels >= 0)  # type: ignore[operator]
     return apart
 
 
@@ -49,7 +52,7 @@ def _match(probes: dict[int, Pointing]) -> list[tuple[int, int]]:
     """Among detectors with equal pixels: sorted by a weight, partners lie at opposite ends."""
 
     def key(detector: int) -> float:
-        pixels, q, u, _ = probes[detector]
+        pixels, q, u, *_ = probes[detector]
         return 0.0 if q is None or u is None else float(q[pixels.argmax()] + 0.618 * u[pixels.argmax()])
 
     order, pairs = sorted(probes, key=key), []

@@ -18,10 +18,12 @@ class Pointing(NamedTuple):
     With `q` and `u`, y = I + q Q + u U. With `weights`, y = weights · m. With neither, y = I.
     """
 
-    pixels: np.ndarray  # int32 (n,), NESTED; -1 flags the sample, whose weights must still be finite
+    pixels: np.ndarray  # int32 (n,); one below 0 flags the sample, whose weights must still be finite
     q: np.ndarray | None = None  # float32 (n,), at most 1 in size
     u: np.ndarray | None = None
     weights: np.ndarray | None = None  # float64 (n, nnz)
+    x: np.ndarray | None = None  # float32 (n,): the offsets within pixels, if the grid asks for them
+    y: np.ndarray | None = None
 
     def opposite(self) -> "Pointing":
         """That of a detector at 90° to this one."""
@@ -37,7 +39,7 @@ def joined_pointing(spans: Sequence[Pointing]) -> Pointing:
     if len(spans) == 1:
         return spans[0]
     if any(each.weights is not None for each in spans):
-        spans = [Pointing(each.pixels, weights=each.general_weights()) for each in spans]
+        spans = [each._replace(q=None, u=None, weights=each.general_weights()) for each in spans]
     fields: list[Any] = [None if arrays[0] is None else np.concatenate(arrays) for arrays in zip(*spans, strict=True)]
     return Pointing(*fields)
 

@@ -5,10 +5,12 @@ import math
 
 import numpy as np
 
+from madam.config.keys import Settings
 from madam.errors import InputError
-from madam.pointing import healpix, plate
-from madam.pointing.frames import IDENTITY, TO_GALACTIC
+from madam.pointing import locating, offsets, plate, transport
+from madam.pointing.frames import IDENTITY, TO_GALACTIC, Quaternion, between
 from madam.pointing.grid import Healpix, PixelGrid
+from madam.pointing.locating import Located
 from madam.pointing.satellite import Attitude
 from madam.timelines.common import Common, CommonReads
 from madam.timelines.dataset import Angles, Dataset, Detector, Flags, Pixels, UniformPlate
@@ -38,8 +40,8 @@ def _known_pairs(observations: Observations) -> dict[int, int]:
 
 
 def _require_colatitudes(theta: np.ndarray, origin: object, start: int) -> None:
-    if healpix.any_outside_sphere(theta):
-        theta = np.where(np.abs(theta) < healpix.LARGEST_ANGLE, theta, 1)
+    if locating.any_outside_sphere(theta):
+        theta = np.where(np.abs(theta) < locating.LARGEST_ANGLE, theta, 1)
         at = int(np.abs(theta - math.pi / 2).argmax())
         cause = (
             "The angles seem to be in degrees: give radians, or give a table's columns TUNIT = 'deg'"
@@ -50,6 +52,29 @@ def _require_colatitudes(theta: np.ndarray, origin: object, start: int) -> None:
         raise InputError(f"{origin}: theta is {theta[at]:g} rad at sample {start + at}, outside 0 to pi. {cause}.")
 
 
+def _of(located: Located) -> Pointing:
+    return Pointing(located.pixels, located.q, located.u, x=located.x, y=located.y)
+
+
+def _with_offsets(pointing: Pointing, pixel_grid: PixelGrid) -> Pointing:
+    """If the grid asks for any. Without directions, they are those of the pixels' centres."""
+    if not pixel_grid.offsets_side:
+        return pointing
+    x, y = offsets.from_pixels(pointing.pixels, pixel_grid.side, pixel_grid.offsets_side)
+    return pointing._replace(x=x, y=y)
+
+
+def _to_map_frame(frame: str, settings: Settings) -> tuple[str, Quaternion]:
+    """The map's frame, and the rotation into it from the pointing's."""
+    if settings.to_galactic:  # pointing that does not name its system is then ecliptic
+        return "G", TO_GALACTIC.get(frame or "E", IDENTITY)
+    wanted = settings.geometry.frame if settings.geometry else frame
+    if not frame or frame == wanted:
+        return wanted, IDENTITY
+    x, y, z, w = between(frame, wanted).tolist()
+    return wanted, (x, y, z, w)
+
+
 class Pointer:
     def __init__(
         self,
@@ -57,7 +82,7 @@ class Pointer:
         observations: Observations,
         attitude: Attitude | None,
         period_edges: np.ndarray,
-        to_galactic: bool,
+        settings: Settings,
     ) -> None:
         self._dataset = dataset
         self._observations = observations
@@ -65,10 +90,7 @@ class Pointer:
         self._period_edges = period_edges
         self._nnz = dataset.description.nnz
 
-        frame = dataset.description.frame
-        self.coordinates = "G" if to_galactic else frame  # of the pixels
-        # Pointing that does not name its system is ecliptic, and Galactic pointing is not rotated twice.
-        self._rotation = TO_GALACTIC.get(frame or "E", IDENTITY) if to_galactic else IDENTITY
+        self.coordinates, self._rotation = _to_map_frame(dataset.description.frame, settings)
         self._common = CommonReads(dataset, self._rotation)
         self._iau_angles = dataset.description.iau_angles
 
@@ -87,12 +109,12 @@ class Pointer:
 
     def _from_angles(
         self, angles: Angles, bad: np.ndarray | None, detector: Detector, start: int, pixel_grid: PixelGrid
-    ) -> Pointing:
+    ) -> Located:
         theta = angles.theta if bad is None else np.where(bad, np.nan, angles.theta)  # flagged ones may be anything
         _require_colatitudes(theta, angles.origin, start)
         psi = angles.phi if angles.psi is None else angles.psi  # any will do without polarisation
         psi, turn = self._in_cosmo(psi, detector)
-        return Pointing(*pixel_grid.from_angles(theta, angles.phi, psi, turn, self._rotation))
+        return locating.from_angles(theta, angles.phi, psi, pixel_grid, turn, self._rotation)
 
     def _from_pixels(self, given: Pixels, detector: Detector, start: int, pixel_grid: PixelGrid) -> Pointing:
         pixels = checked_pixels(given.pixels, given.nside, pixel_grid.side, detector.name, start)
@@ -102,14 +124,14 @@ class Pointer:
             return Pointing(pixels)
         nowhere = np.zeros(pixels.size)
         psi, turn = self._in_cosmo(given.psi, detector)
-        valid, q, u = healpix.from_angles(nowhere, nowhere, psi, 1, turn)
+        valid, q, u, *_ = locating.from_angles(nowhere, nowhere, psi, Healpix(1), turn)
         return Pointing(without(pixels, valid < 0), q, u)
 
     def _polarised(self, pointing: Pointing, efficiency: float, common: Common, start: int) -> Pointing:
         """Apply the plate and the efficiency, in place."""
-        pixels, q, u, weights = pointing
+        pixels, q, u, weights, x, y = pointing
         if self._nnz == 1 or q is None or u is None:
-            return Pointing(pixels, weights=weights)
+            return Pointing(pixels, weights=weights, x=x, y=y)
         turns = common.plate()
         if isinstance(turns, UniformPlate):
             plate.turn_uniformly(turns.first_turns, turns.turns_per_sample, start, q, u)
@@ -124,18 +146,30 @@ class Pointer:
 
     def _demodulated(self, pointing: Pointing, detector: Detector, common: Common) -> Pointing:
         """Q and U turn by the difference of the detector's position angles in the map's frame and in their own."""
-        pixels, q, u, _ = pointing
+        pixels, q, u, _, x, y = pointing
         assert detector.mount and q is not None and u is not None
         turns = np.full(pixels.size, detector.efficiency * cmath.exp(2j * math.radians(detector.angle)))
         if (own_frame := common.stokes_boresight()) is not None:
-            _, own_q, own_u = own_frame.pointing(detector.mount, 1)
+            _, own_q, own_u, *_ = own_frame.pointing(detector.mount, Healpix(1))
             turns *= (q + 1j * u) * (own_q - 1j * own_u)
             pixels = without(pixels, own_frame.bad)
 
         weights = np.zeros((pixels.size, self._nnz))
         weights[:, -2] = turns.real
         weights[:, -1] = -turns.imag if self._dataset.description.iau_maps else turns.imag
-        return Pointing(pixels, weights=weights)
+        return Pointing(pixels, weights=weights, x=x, y=y)
+
+    def _turn_to_centres(self, pointing: Pointing, pixel_grid: PixelGrid) -> None:
+        """In place."""
+        pixels, q, u, weights, x, y = pointing
+        assert x is not None and y is not None
+        sense = -1 if self._dataset.description.iau_maps else 1
+        if weights is not None:
+            q, u = np.array(weights[:, -2:].T, np.float32, order="C")
+        if q is not None and u is not None:
+            transport.to_centres(pixels, x, y, pixel_grid, sense, q, u)
+        if weights is not None:
+            weights[:, -2], weights[:, -1] = q, u
 
     def _absent(self, samples: int) -> Pointing:
         pixels = np.full(samples, -1, np.int32)
@@ -147,33 +181,35 @@ class Pointer:
         self, observation: int, place: int | None, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool
     ) -> Pointing:
         if place is None:
-            return self._absent(stop - start)
+            return _with_offsets(self._absent(stop - start), pixel_grid)
         detector = self._observations.all[observation].detectors[place]
         common = self._common.at(observation, start, stop)
         flags = common.flags() if flagged else []
 
         if detector.mount and self._attitude:
             first = int(self._observations.edges[observation])
-            pointing = Pointing(
-                *pixel_grid.from_attitude(self._attitude, detector.mount, first + start, first + stop, self._rotation)
+            pointing = _of(
+                self._attitude.pointing(detector.mount, first + start, first + stop, pixel_grid, self._rotation)
             )
             bad = bad_samples(flags)
         elif detector.mount:
             boresight = common.boresight()
-            pointing = Pointing(*pixel_grid.from_boresight(boresight, detector.mount))
+            pointing = _of(boresight.pointing(detector.mount, pixel_grid))
             bad = bad_samples([*flags, Flags(boresight.bad)])
         else:
             given = self._dataset.pointing(observation, place, start, stop)
             bad = bad_samples([*flags, *given.flags])
             if isinstance(given, Angles):
-                pointing = self._from_angles(given, bad, detector, start, pixel_grid)
+                pointing = _of(self._from_angles(given, bad, detector, start, pixel_grid))
             else:
-                pointing = self._from_pixels(given, detector, start, pixel_grid)
+                pointing = _with_offsets(self._from_pixels(given, detector, start, pixel_grid), pixel_grid)
 
         if detector.demodulated:
             pointing = self._demodulated(pointing, detector, common)
         else:
             pointing = self._polarised(pointing, detector.efficiency, common, start)
+        if pixel_grid.offsets_side and self._dataset.description.has_directions:
+            self._turn_to_centres(pointing, pixel_grid)
         return pointing if bad is None else pointing._replace(pixels=without(pointing.pixels, bad))
 
     def _across(self, detector: int, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool = True) -> Pointing:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from madam.destripe.baselines import BaselineGrid
-from madam.destripe.samples import Chunk, Samples, weight_rows
+from madam.destripe.samples import Chunk, Samples, general_slopes, slope_rows, weight_rows
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
 from madam.parallel.submaps import GrowingMap, SubmapTable, submap_grid
 from madam.parallel.team import Team
+from madam.pointing.flat import OFF_GRID
 from madam.pointing.grid import PixelGrid
+from madam.pointing.locating import Located
 from madam.timelines import pairs
 from madam.timelines.flags import without
 from madam.timelines.pixel_weights import Pointing
@@ -86,8 +88,10 @@ class Reader:
         self.map_grid = model.map_grid
         self.cross_grid = model.cross_grid
         self.pixel_grid = model.finest_grid  # of the samples
+        self.components = self.nnz * (3 if model.is_sloped else 1)  # of a destriping pixel
         self.table = SubmapTable(submap_grid(model.coarsest_grid, self.pixel_grid, team.size), self.pixel_grid)
 
+        self._with_offsets = self.pixel_grid.with_offsets_in(self.cross_grid) if model.is_sloped else self.pixel_grid
         self._subchunk = subchunk
         self._first_grid = first_grid or plan.layout.grid
         self._least_fraction = model.weighting.least_good
@@ -102,6 +106,7 @@ class Reader:
             if plan.basis.is_constant:
                 groups = pairs.group_detectors(timelines, used, *plan.sample_range, self.pixel_grid)
             self.chunks = plan.chunks(groups)
+        self._off_grid = dict.fromkeys(self.chunks, 0) if self.pixel_grid.flat else {}
         buffers.keep_chunk_memory(max((chunk.stop - chunk.start for chunk in self.chunks), default=0))
 
     @functools.cached_property
@@ -131,7 +136,7 @@ class Reader:
             if len(values) > done:
                 submaps = self.table.submap_in[done : len(values), None]
                 pixels = submaps * values.shape[1] + np.arange(values.shape[1])
-                values[done:, :, 0] = self.cross_grid.masked(self.model.mask, pixels)
+                values[done:, :, 0] = self.model.mask.covers(pixels, self.cross_grid)
                 self._masked_slots = len(values)
         return values.reshape(-1)
 
@@ -165,27 +170,49 @@ class Reader:
         local[np.repeat(counts < self._least_fraction * lengths, lengths)] = -1
 
     def _samples(self, chunk: Chunk, edges: np.ndarray, pointing: Pointing, signals: tuple[np.ndarray, ...]) -> Samples:
-        pixels, q, u, general = pointing
+        pixels, q, u, general, x, y = pointing
         local = self.table.localise(pixels)
         if self._least_fraction:
             self._drop_sparse_baselines(local, chunk)
         if general is None and not self.basis.is_constant:
             general = pointing.general_weights()
         rows = weight_rows(q, u) if general is None and q is not None else None
-        return Samples(chunk, edges, local, rows, general, signals)
+        slopes = None
+        if x is not None and y is not None:
+            slopes = slope_rows(x, y, q, u) if general is None else general_slopes(x, y, general)
+        return Samples(chunk, edges, local, rows, general, signals, slopes)
 
-    def read(self, timelines: Timelines, chunk: Chunk) -> list[Samples]:
-        """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share."""
+    def _flag_off_grid(self, chunk: Chunk, pointings: list[Pointing]) -> list[Pointing]:
+        """They are counted where the chunk is one of `chunks`, so that further passes do not count them again."""
+        if self.pixel_grid.flat is None:
+            return pointings
+        counts = [int(np.count_nonzero(each.pixels == OFF_GRID)) for each in pointings]
+        if chunk in self._off_grid:
+            self._off_grid[chunk] = sum(counts)
+        return [each._replace(pixels=np.maximum(each.pixels, -1)) for each in pointings] if any(counts) else pointings
+
+    @property
+    def samples_off_grid(self) -> int:
+        """This rank's that have no flag, after a pass over all of them."""
+        return sum(self._off_grid.values())
+
+    def read(self, timelines: Timelines, chunk: Chunk, for_map: bool = False) -> list[Samples]:
+        """One item; where a pair differs in this chunk, one for each detector and perhaps one for what they share.
+
+        `for_map` gives the map's weights, which differ from the solve's if the sky is sloped.
+        """
+        pixel_grid = self.pixel_grid if for_map else self._with_offsets
         known_opposite = chunk.detectors in self._known_pairs
         span = (chunk.start, chunk.stop)
         signals = tuple(timelines.signal(detector, *span) for detector in chunk.detectors)
-        given = [timelines.pointing(chunk.detectors[0], *span, self.pixel_grid)]
+        given = [timelines.pointing(chunk.detectors[0], *span, pixel_grid)]
         for second in chunk.detectors[1:]:  # a known pair's q and u are negated below, only if they are needed
-            given.append(given[0] if known_opposite else timelines.pointing(second, *span, self.pixel_grid))
+            given.append(given[0] if known_opposite else timelines.pointing(second, *span, pixel_grid))
         pointings = [
             pointing._replace(pixels=self._flag(timelines, chunk, detector, pointing.pixels, signal))
             for detector, pointing, signal in zip(chunk.detectors, given, signals, strict=True)
         ]
+        pointings = self._flag_off_grid(chunk, pointings)
 
         first, last = pointings[0], pointings[-1]
         edges = self._edges(chunk)
@@ -222,7 +249,7 @@ class Reader:
             return None
         return [replace(each, signals=tuple(ours[row] for row in each.chunk.detectors)) for each in read]
 
-    def repoint(self, timelines: Timelines, chunk: Chunk) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """The pointing alone, of a chunk that `read` gave. The caller must restore its flags."""
-        pixels, q, u, _ = timelines.pointer.without_flags(chunk.detectors[0], chunk.start, chunk.stop, self.pixel_grid)
-        return self.table.renumber(pixels), q, u
+    def repoint(self, timelines: Timelines, chunk: Chunk) -> Located:
+        """The pointing alone, on local pixels, of a chunk that `read` gave. The caller must restore its flags."""
+        found = timelines.pointer.without_flags(chunk.detectors[0], chunk.start, chunk.stop, self._with_offsets)
+        return Located(self.table.renumber(found.pixels), found.q, found.u, found.x, found.y)  # type: ignore[arg-type]

@@ -181,7 +181,7 @@ def assemble(
     attitude = description.attitude
     if isinstance(attitude, AttitudeTable):
         attitude = attitudes.from_table(attitude, clock, edges[[0, -1]] if period_sizes is None else edges)
-    pointer = Pointer(dataset, observations, attitude, edges, settings.to_galactic)
+    pointer = Pointer(dataset, observations, attitude, edges, settings)
     breaks = sorted({*gaps, *(() if found else time_jumps(dataset, observations.edges, edges))})
     return Timelines(
         dataset=dataset,

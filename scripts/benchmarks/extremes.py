@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import madam
 from madam.parallel.resources import peak_memory
+from madam.pointing.grid import Healpix
 from madam.products import headers
 
 comm, random = MPI.COMM_WORLD, np.random.default_rng(MPI.COMM_WORLD.rank)
@@ -19,12 +20,12 @@ PRIOR = {"kfilter": True, "cglimit": 1e9, "iter_min": 5, "info": 0}
 def patch(folder: Path) -> str:
     """100 square degrees, scanned along one axis on each rank. The output is a whole-sky file, then a partial one."""
     import libmadam_wrapper
-    from madam.pointing.healpix import from_angles
+    from madam.pointing.locating import from_angles
 
     steps = np.arange(2_000_000)
     along, across = np.radians(10 * np.abs(steps / 1000 % 2 - 1)), np.radians(10 * steps / steps.size)
     theta, phi = (along, across) if comm.rank else (across, along)
-    pixels, q, u = from_angles(theta + np.radians(85), phi, 0.7 * steps, 4096)
+    pixels, q, u, *_ = from_angles(theta + np.radians(85), phi, 0.7 * steps, Healpix(4096))
     weights = np.stack([np.stack([1 + 0 * q, sign * q, sign * u], 1) for sign in (1, -1)])
     pars = {"nside_map": 4096, "base_first": 200, "path_output": folder, "iter_max": 20, "info": 0}
     for cut in (False, True):

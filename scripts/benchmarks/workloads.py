@@ -62,7 +62,7 @@ def call_arrays(survey: Survey, rank: int, ranks: int) -> dict:
         last = min(first + (1 << 16), stop)
         own = slice(first - start, last - start)
         for d in range(count):
-            pixels[d, own], weights[d, own, 1], weights[d, own, 2], _ = timelines.pointing(
+            pixels[d, own], weights[d, own, 1], weights[d, own, 2], *_ = timelines.pointing(
                 d, first, last, Healpix(survey.nside)
             )
             directions = healpy.pix2vec(1024, timelines.pointing(d, first, last, Healpix(1024)).pixels, nest=True)

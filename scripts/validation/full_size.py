@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from runs import NOISE, SHORT, SKY, Run, Runner, rms
 
 from madam import analysis
-from madam.report.skies import SeenMap, project
+from madam.report.skies import SeenMap
 
 RECOMPUTED = SHORT | {"recompute_pointing": "always"}
 COSTS = ["steps", "peak memory (GB)", "estimate", "CPU hours"]
@@ -50,7 +50,7 @@ def draw_residual(result: analysis.Residuals, path: Path) -> None:
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     on_sky, spectra = figure.subplots(1, 2)
     crn = result.correlated[:1]
-    image = on_sky.imshow(project(SeenMap(512, np.arange(crn.size), crn))[0], cmap="RdBu_r", vmin=-10, vmax=10)
+    image = on_sky.imshow(SeenMap(512, np.arange(crn.size), crn).picture().values, cmap="RdBu_r", vmin=-10, vmax=10)
     on_sky.set_axis_off()
     figure.colorbar(image, location="left", shrink=0.7, label="CRN in I (µK)")
     for name, sky, style in (("CRN", result.correlated, "-"), ("binned white noise", result.white, ":")):

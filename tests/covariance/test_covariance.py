@@ -126,6 +126,13 @@ def test_what_it_leaves_out_is_said(survey):
 
 @pytest.mark.parametrize("command", ["run", "check"])
 def test_a_matrix_that_cannot_fit_is_refused(survey, command):
-    settings = "--set=file_covmat=cov", "--set=nside_map=64", "--set=memory_limit=4 GB"
+    settings = "--set=file_covmat=cov", "--set=nside_map=64", "--set=memory_limit=4 GB", "--set=covmat_pixels=all"
     code, output = survey.command(command, "run.par", *settings)
     assert code == 2 and "Set nside_map = 16" in output and not survey.outputs()
+
+
+def test_a_matrix_that_fits_only_for_the_seen_pixels_is_made_for_those(survey):
+    code, output = survey.command("run.par", "--set=file_covmat=cov", "--set=nside_map=64", "--set=memory_limit=4 GB")
+    assert code == 0 and "the 12 seen pixels alone" in output
+    survey.run(file_covmat="whole")
+    np.testing.assert_allclose(*(fits.getdata(survey.folder / f"out/{name}_inv.fits") for name in ("cov", "whole")))

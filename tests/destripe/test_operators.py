@@ -14,8 +14,9 @@ from madam.destripe.pixel_matrices import Criterion, PixelRule
 from madam.destripe.pointing_matrix.packed import PackedPointing, Packing
 from madam.destripe.prior import fft
 from madam.destripe.samples import Chunk, Samples, weight_rows
-from madam.pointing import healpix
+from madam.pointing import locating
 from madam.pointing.frames import TO_GALACTIC
+from madam.pointing.grid import Healpix
 from madam.timelines.layout import even_cuts
 
 SEEDS = st.integers(0, 2**32)
@@ -28,7 +29,9 @@ def test_angles_to_pixels(seed, order, count, frame):
     phi = random.uniform(-20, 20, count)
     psi = random.uniform(-50, 50, count)
     theta[::9] = random.choice([0, np.pi], theta[::9].size) * (1 - 1e-5) + random.uniform(0, 1e-5, theta[::9].size)
-    pixels, q, u = healpix.from_angles(theta, phi, psi, 1 << order, 0.3, *([TO_GALACTIC[frame]] if frame else []))
+    pixels, q, u, *_ = locating.from_angles(
+        theta, phi, psi, Healpix(1 << order), 0.3, *([TO_GALACTIC[frame]] if frame else [])
+    )
     if frame:
         theta, phi = (
             healpy.Rotator(coord=[frame, "G"])(theta, phi).reshape(2, -1)

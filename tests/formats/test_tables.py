@@ -18,6 +18,7 @@ from madam.errors import InputError
 from madam.formats.fits import tables as fits_data
 from madam.formats.fits.headers import find_table
 from madam.formats.mask import read_mask
+from madam.pointing.grid import Healpix
 
 
 def vectors(name=None, **columns):
@@ -194,7 +195,7 @@ def test_mask_forms(tmp_path, nside, nest, dtype, partial):
 
 def test_ring_mask_of_any_nside(tmp_path):
     healpy.write_map(tmp_path / "m.fits", np.arange(12 * 6**2) >= 6 * 6**2, dtype=np.int32)
-    masked = read_mask(tmp_path / "m.fits", "", print).covers(np.arange(768), 8)
+    masked = read_mask(tmp_path / "m.fits", "", print).covers(np.arange(768), Healpix(8))
     z = healpy.pix2vec(8, np.arange(768), nest=True)[2]
     assert masked[z > 0.2].all() and not masked[z < -0.3].any()
 

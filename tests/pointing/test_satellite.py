@@ -13,6 +13,7 @@ from surveys import Survey, read_map, table, write
 import madam
 from madam.check import memory
 from madam.pointing import satellite
+from madam.pointing.grid import Healpix
 
 
 def detector_frame(boresight, phi_uv, theta_uv, psi_uv):
@@ -42,7 +43,7 @@ def test_interpolated_pointing(seed, fsample, turn):
     attitude = satellite.Attitude(
         5 * one, (5 + count) * one, np.array([0.4]), 31 * one, 1 / fsample, lambda _, a, b: quaternions[a:b]
     )
-    pixels, q, u = attitude.pointing(satellite.mount(*place), 0, count + 9, 8192)
+    pixels, q, u, *_ = attitude.pointing(satellite.mount(*place), 0, count + 9, Healpix(8192))
     assert np.all(pixels[:5] == -1) and np.all(pixels[-4:] == -1)
     theta, phi, psi = angles_of(Slerp(np.arange(31), steps)(0.4 + np.arange(count) / fsample) * detector_frame(*place))
     nudges = np.radians(0.3 / 3600) * np.exp(2j * np.pi * np.arange(16) / 16)[:, None]

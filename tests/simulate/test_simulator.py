@@ -91,7 +91,7 @@ def test_scan_follows_the_paper():
 def test_signal_is_the_sky_through_the_pointing():
     survey = read_survey(TINY | {"hwp_hz": 0.1})
     source = simulated_timelines(survey, components=["cmb", "galaxy"])
-    pixels, q, u, _ = source.pointing(1, 500, 3000, Healpix(survey.sky_nside))
+    pixels, q, u, *_ = source.pointing(1, 500, 3000, Healpix(survey.sky_nside))
     cmb, galaxy = sky.cmb(survey)[pixels], sky.galaxy(survey)[pixels, 0]
     assert_close(source.signal(1, 500, 3000), galaxy + cmb[:, 0] + q * cmb[:, 1] + u * cmb[:, 2], 1e-5)
 

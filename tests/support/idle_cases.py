@@ -32,7 +32,8 @@ FOR_ALL = [
     {"file_noise_apply": Path("noise.fits"), "kfilter": True, "noise_realisations": 1},
     {"file_covmat": "cov", "kfilter": True},
     {"file_covmat": "cov", "kfilter": False},
-    {"file_covmat": "cov", "kfirst": False},
+    {"file_covmat": "cov", "kfirst": False, "covmat_pixels": "seen"},
+    {"pixel_model": "sloped", "nside_map": 2, "nside_cross": 1, "kfilter": True, "noise_realisations": 1},
     {"checkpoint": True, "checkpoint_interval": 1e-9, "path_checkpoint": Path("work"), "kfilter": True},
 ]
 FOR_FILES = [
@@ -47,6 +48,8 @@ FOR_FILES = [
         "pixmode_cross": 4,
         "file_pntperiod": None,
     },
+    {"projection": "CAR", "pixel_size": "20 deg", "cross_factor": 2, "pixel_model": "sloped", "file_cov": "c.fits"},
+    {"file_geometry": Path("grid.fits"), "file_inmask": Path("grid.fits"), "file_covmat": "cov", "file_hit": "h.fits"},
     {"simulation": None, "dataset": Path("dataset.yaml")},
 ]
 FOR_CALLS = [{"mcmode": True, "kfilter": True, "noise_weights_from_psd": True, "radiometers": False, "fsample": 1}]

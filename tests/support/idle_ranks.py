@@ -74,6 +74,8 @@ def values(path):
     with fits.open(path) as hdus:
         if "BASELINES" in hdus:
             return madam.read_baselines(path)
+        if len(hdus) == 1:
+            return {"": np.nan_to_num(hdus[0].data.astype(float))}
         if hdus[1].is_image:
             return {"": hdus[1].data.astype(float)}
         if "NOISE" in hdus:
@@ -121,6 +123,8 @@ def prepare():
     make_survey(folder)
     (folder / "one.txt").write_text("1\n1 420\n")
     healpy.write_map(folder / "mask.fits", np.arange(12) > 1, nest=True, dtype=float)
+    grid = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CDELT1": -35, "CDELT2": 35, "CRPIX1": 5, "CRPIX2": 3}
+    fits.writeto(folder / "grid.fits", np.arange(45.0).reshape(5, 9), fits.Header(grid))
     (folder / "spectra.txt").write_text(f"2 4\n{' '.join(NAMES)}\n1 1 2 2\n0.001 9 9 9 9\n0.5 .1 .1 .1 .1\n")
     (folder / "dataset.yaml").write_text(
         "fsample: 1\ndetectors: [{name: a, pol: false, sigma: 1}]\npointing: {files: 'p0_*.fits[1]'}\n"

@@ -269,7 +269,7 @@ def messages(comm):
     settings = {"simulator": {"scale": 64, "periods": 24}, "nside_map": 8, "kfirst": False, "keep": "maps", "info": 0}
     expected, sizes, send = madam.run(comm=MPI.COMM_SELF, **settings), [], Team.from_root
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("madam.products.map_files.GATHERED", 500)
+        patch.setattr("madam.products.kept_maps.GATHERED", 500)
         patch.setattr("madam.parallel.team.MOST_REDUCED", 7)
         patch.setattr(
             Team, "from_root", lambda self, value: sizes.append(len(pickle.dumps(value))) or send(self, value)

@@ -92,11 +92,12 @@ class GeneralPointing:
     def add(self, samples: Samples, shift: int, latest: np.ndarray, offset: int) -> None:
         """`latest` is an int64 per local pixel, zero at first."""
         assert samples.general is not None
-        size, nnz = samples.general.shape
+        weights = samples.weights()
+        size, nnz = weights.shape
         functions = samples.chunk.weights[0] * self._basis.values(samples.edges, size)
         starts, pixels = np.zeros(samples.edges.size, np.int32), np.empty(size, np.int32)
         values = np.zeros((size, self._basis.size, nnz))
-        inputs = samples.pixels, shift, samples.general, functions, samples.edges
+        inputs = samples.pixels, shift, weights, functions, samples.edges
         _merge(*inputs, latest.reshape(-1), 1 + self.entries, starts, pixels, values)
         kept = starts, pixels[: starts[-1]].copy(), values[: starts[-1]].copy()
         self._blocks.append((offset, *kept))

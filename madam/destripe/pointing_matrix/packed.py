@@ -290,6 +290,13 @@ class Packing:
         count_shift = 2 + min((sky_pixels - 1).bit_length(), MAX_PIXEL_BITS)
         return cls(3 if polarised else 1, count_shift, group, AHEAD if sky_pixels > CACHED_PIXELS else None)
 
+    def merge(self, samples: Samples, shift: int, words: np.ndarray, used: int, latest: np.ndarray, base: int) -> int:
+        """Append the samples' entries to the zeroed `words`, as in `_merge_all`. Returns the new number in use."""
+        inputs = samples.pixels, shift, samples.rows, samples.edges, self.count_shift, self.group, words, used
+        if np.diff(samples.edges).max() < min(REVISITING, 1 << (32 - self.count_shift)):
+            return _merge_consecutive(*inputs)
+        return _merge_all(*inputs, latest, base)
+
     def scatter(self, words: np.ndarray, blocks: np.ndarray, amplitudes: np.ndarray | Lanes, sky: np.ndarray) -> None:
         entries, flat = (words, blocks, self.count_shift), sky.reshape(-1)
         if isinstance(amplitudes, Lanes):
@@ -340,20 +347,7 @@ class PackedPointing:
             self._blocks.append([])
             self._used = 0
         start = self._used
-        inputs = (
-            samples.pixels,
-            shift,
-            samples.rows,
-            samples.edges,
-            packing.count_shift,
-            packing.group,
-            self._slabs[-1],
-            start,
-        )
-        if np.diff(samples.edges).max() < min(REVISITING, 1 << (32 - packing.count_shift)):
-            self._used = _merge_consecutive(*inputs)
-        else:
-            self._used = _merge_all(*inputs, latest.reshape(-1), 1 + self.entries - start)
+        self._used = packing.merge(samples, shift, self._slabs[-1], start, latest.reshape(-1), 1 + self.entries - start)
         self.entries += self._used - start
         self._blocks[-1].append((start, self._used, baselines, *offsets, *samples.pair_weights))
         self._tables = []

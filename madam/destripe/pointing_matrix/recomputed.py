@@ -8,13 +8,14 @@ import numpy as np
 
 from madam.destripe.pointing_matrix.batched import Lanes
 from madam.destripe.pointing_matrix.packed import AHEAD, BLOCK, Packing
-from madam.destripe.samples import Chunk, Samples, quantise
+from madam.destripe.pointing_matrix.sloped import SlopedPacking
+from madam.destripe.samples import Chunk, Samples, quantise, slope_rows, weight_rows
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefer_wide_vectors
+from madam.pointing.locating import Located
 
-# chunk -> local pixels, q, u
-Repoint = Callable[[Chunk], tuple[np.ndarray, np.ndarray | None, np.ndarray | None]]
+Repoint = Callable[[Chunk], Located]  # on local pixels; without polarisation, q and u are None
 
 
 @kernel
@@ -95,6 +96,22 @@ class RecomputedPointing:
         self.samples += size * len(samples.chunk.detectors)
         self.bytes += 0 if flags is None else flags.nbytes
 
+    def _pack_again(self, kept: _Kept, used: int) -> int:
+        """Append a chunk's entries to the `used` ones, and return their new number."""
+        packing = self._packings[0]
+        pixels, q, u, x, y = self._repoint(kept.chunk)
+        if kept.flags is not None:
+            pixels[np.unpackbits(kept.flags, count=pixels.size).view(bool)] = -1
+        if x is None or y is None:
+            _pack(kept.edges, pixels, q, u, self._shift, packing.count_shift, self._words[packing.width * used :])
+            return used + pixels.size
+
+        rows = None if q is None else weight_rows(q, u)
+        samples = Samples(kept.chunk, kept.edges, pixels, rows, None, (), slope_rows(x, y, q, u))
+        buffers.clear(self._words[packing.width * used : packing.width * (used + pixels.size + 1)])
+        assert isinstance(packing, SlopedPacking)
+        return packing.merge(samples, self._shift, self._words, used, None, 0)
+
     def window(self, positions: Sequence[int]) -> _Window:
         """The entries of some of the `chunks`, which last until the next call."""
         packing, kept = self._packings[0], [self._kept[k] for k in positions]
@@ -102,13 +119,10 @@ class RecomputedPointing:
         if self._words.size < needed:
             self._words = buffers.zeros(needed, np.int32)
         blocks, used = (list[tuple](), list[tuple]()), 0
-        for chunk, edges, block, ragged, flags in kept:
-            pixels, q, u = self._repoint(chunk)
-            if flags is not None:
-                pixels[np.unpackbits(flags, count=pixels.size).view(bool)] = -1
-            _pack(edges, pixels, q, u, self._shift, packing.count_shift, self._words[packing.width * used :])
-            blocks[ragged].append((used, used + pixels.size, *block))
-            used += pixels.size
+        for each in kept:
+            end = self._pack_again(each, used)
+            blocks[each.ragged].append((used, end, *each.block))
+            used = end
         runs = zip(self._packings, blocks, strict=True)
         return _Window(self._words, [(packing, np.array(own, BLOCK)) for packing, own in runs if own])
 

@@ -6,6 +6,7 @@ and it would hold a gzipped file whole.
 
 import contextlib
 import gzip
+import itertools
 import math
 import os
 import re
@@ -240,6 +241,16 @@ def find_table(path: Path, hdu: str, limit: int = MOST_UNPACKED) -> tuple[Table,
         return found
     hint = f"It has {len(names) - 1} extensions, and the first is [1]." if hdu.isdecimal() else nearest(hdu, names[1:])
     raise InputError(f"{path} has no HDU [{hdu}]. {hint}")
+
+
+def holds_image(path: Path, limit: int = MOST_UNPACKED) -> bool:
+    """Is it the primary HDU, or else the first extension?"""
+    with opened(path) as (raw, file):
+        for header, _, _ in itertools.islice(_hdus(raw, file, limit), 2):
+            is_table = header.get("XTENSION", "IMAGE") != "IMAGE" and not header.get("ZIMAGE")
+            if not is_table and header.count("NAXIS") >= 2:
+                return True
+    return False
 
 
 def extension_names(path: str) -> list[str]:

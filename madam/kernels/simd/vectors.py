@@ -126,6 +126,40 @@ def load_integers4(typing: Any, array: Any, index: Any, shift: Any, like: Any) -
     return Vector(like.dtype, 4)(array, index, shift, like), generate
 
 
+@intrinsic
+def load_words_and_halves(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    """Two int32 values and the six int16 values behind them, in the precision of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words, halves = ir.VectorType(_I32, 2), ir.VectorType(ir.IntType(16), 8)
+        leading = builder.load(_address(context, builder, signature, arguments, words), align=4)
+        second = arguments[0], builder.add(arguments[1], ir.Constant(arguments[1].type, 1))
+        following = builder.load(_address(context, builder, signature, second, halves), align=4)
+
+        eight = ir.VectorType(_I32, 8)
+        leading = builder.shuffle_vector(leading, leading, ir.Constant(eight, [0, 1] * 4))
+        both = builder.shuffle_vector(
+            leading, builder.sext(following, eight), ir.Constant(eight, [0, 1, *range(10, 16)])
+        )
+        return builder.sitofp(both, context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype, 8)(array, index, like), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, step = arguments[0], vector.lanes // 2
+        while step:
+            partners = ir.Constant(ir.VectorType(_I32, vector.lanes), [k ^ step for k in range(vector.lanes)])
+            sums, step = builder.fadd(sums, builder.shuffle_vector(sums, sums, partners)), step // 2
+        return builder.extract_element(sums, _I32(0))
+
+    return vector.dtype(vector), generate
+
+
 def _column_loader(columns: int, lanes: int) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, index: Any) -> Any:
