@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 
 def memory(name: str) -> int:
@@ -16,6 +15,8 @@ def memory(name: str) -> int:
 
 
 def main() -> None:
+    from mpi4py import MPI
+
     request, comm = json.loads(sys.argv[1]), MPI.COMM_WORLD
     sys.path[:0] = request["python_path"]
     bare = memory("VmRSS")

@@ -1,5 +1,6 @@
 """Sections 7.1 and 8 at 1/16 scale: baseline length, destriping resolution, masks and split-mode."""
 
+import itertools
 from argparse import Namespace
 
 import healpy
@@ -68,6 +69,29 @@ def baseline_length(options: Namespace) -> list[list]:
     return rows
 
 
+def galactic_mask(runner: Runner, percent: int) -> str:
+    galaxy = sky.galaxy(read_survey({"scale": 16})).reshape(12 * 32**2, -1).mean(axis=1)
+    path = runner.work / f"mask{percent}.fits"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kept = galaxy < np.percentile(galaxy, 100 - percent)
+    healpy.write_map(path, kept, nest=True, coord="E", dtype=np.int16, overwrite=True)
+    return str(path)
+
+
+def pixel_model(options: Namespace) -> list[list]:
+    runner = sixteenth(options)
+    rows: list[list] = [["pixel_model", "mask", "steps", "signal error in I (µK)", "in Q", "CRN in I (µK)"]]
+    for model, percent in itertools.product(("constant", "sloped"), (0, 5)):
+        settings = SHORT | ({"file_inmask": galactic_mask(runner, percent)} if percent else {})
+        result = runner.residuals(with_signal=True, **settings | ({"pixel_model": model} if model == "sloped" else {}))[
+            0
+        ]
+        rows.append(
+            [model, f"{percent} %", result.steps, *rms(result, "signal_error")[:2], rms(result, "correlated")[0]]
+        )
+    return rows
+
+
 def resolution_and_mask(options: Namespace) -> list[list]:
     runner = sixteenth(options)
     rows: list[list] = [
@@ -83,20 +107,11 @@ def resolution_and_mask(options: Namespace) -> list[list]:
             "CRN + 2 × covariance with white (µK²)",
         ]
     ]
-    galaxy = sky.galaxy(read_survey({"scale": 16})).reshape(12 * 32**2, -1).mean(axis=1)
     curves = {}
     for ratio, percent in [(1 / 8, 0), (1 / 4, 0), *TABLE_2]:
         settings = SHORT | ({} if ratio == 1 else {"nside_cross": int(32 * ratio)})
         if percent:
-            settings["file_inmask"] = str(runner.work / f"mask{percent}.fits")
-            healpy.write_map(
-                settings["file_inmask"],
-                galaxy < np.percentile(galaxy, 100 - percent),
-                nest=True,
-                coord="E",
-                dtype=np.int16,
-                overwrite=True,
-            )
+            settings["file_inmask"] = galactic_mask(runner, percent)
         result = runner.residuals(with_signal=True, **settings)[0]
         parts = {name: values[0] for name, values in result.variances().items()}
         excess, paper = parts["correlated"] + 2 * parts["covariance"], TABLE_2.get((ratio, percent), ("", ""))

@@ -14,6 +14,7 @@ from runs import print_table
 STUDIES = {
     "baselines": map_domain.baseline_length,
     "resolution": map_domain.resolution_and_mask,
+    "slopes": map_domain.pixel_model,
     "split": map_domain.split_mode,
     "spectra": time_domain.spectra,
     "gaps": time_domain.gaps,
