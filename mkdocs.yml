@@ -15,6 +15,7 @@ nav:
       - guide.md
       - fit.md
   - Going further:
+      - small_fields.md
       - noise.md
       - realisations.md
       - cluster.md
