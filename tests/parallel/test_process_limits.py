@@ -86,7 +86,7 @@ def test_one_limited_rank_ends_them_all(limited):
 
 
 def test_the_covariance_must_fit_too(limited):
-    log = limited("-d", 1e9, simulator={"scale": 16, "periods": 2}, nside_map=16, file_covmat="c")
+    log = limited("-d", 1e9, simulator={"scale": 16, "periods": 2}, nside_map=16, file_covmat="c", covmat_pixels="all")
     assert "exit 2" in log and "(ulimit -d). Set nside_map = 8" in log
 
 
