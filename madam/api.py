@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from madam import commands
 from madam.config import load
 from madam.errors import InputError
-from madam.formats.arrays import Extras, open_arrays
+from madam.formats.arrays import Extras, named_templates, open_arrays
 from madam.noise.fitting import NoiseEstimate
 from madam.parallel import launch
 from madam.parallel.log import Log
@@ -59,6 +59,10 @@ class Result:
         pixels: With `seen_only`, the rising numbers of the pixels that have samples. On a flat grid a pixel's
             number is its row times the number of columns, plus its column.
         wcs: On a flat grid, its `astropy.wcs.WCS`, whose `array_shape` is that of a whole map.
+        templates: With the baselines, the amplitudes of each template by its name, such as "azimuth" or "plate".
+            They are by detector, each of shape (periods, columns).
+        couplings: Likewise, how strongly each detector sees its group's common modes, as (periods, `common_modes`).
+        streams: Those modes by group, as (`common_modes`, samples). Without groups, the one name is "all".
     """
 
     destriped: np.ndarray | None
@@ -77,6 +81,9 @@ class Result:
     good_fit: bool | None = None
     pixels: np.ndarray | None = None
     wcs: Any = None
+    templates: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    couplings: dict[str, np.ndarray] = field(default_factory=dict)
+    streams: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def _wcs(pixel_grid: PixelGrid) -> Any:
@@ -113,6 +120,9 @@ def _result(record: Record, summary: Path | None) -> Result:
         good_fit=fit.get("good"),
         pixels=pixels,
         wcs=_wcs(kept[0].pixel_grid) if kept else None,
+        templates=record.templates,
+        couplings=record.couplings,
+        streams=record.streams,
     )
 
 
@@ -170,6 +180,9 @@ def make_maps(
     times: ArrayLike | None = None,
     convention: str = "COSMO",
     frame: str | None = None,
+    azimuth: ArrayLike | None = None,
+    templates: Mapping[str, ArrayLike] | None = None,
+    focal_plane: Mapping[str, ArrayLike] | None = None,
     seen_only: bool = False,
     comm: Any = None,
     **settings: Any,
@@ -202,6 +215,10 @@ def make_maps(
         convention: "COSMO" or "IAU": the sense in which `psi` and the plate turn. Maps are COSMO either way.
         frame: The pointing's coordinates: "ecliptic", "galactic" or "equatorial". The headers, the mask and
             `to_galactic` use it.
+        azimuth: The telescope's azimuth at each sample, in radians, for `azimuth_order`.
+        templates: Timelines of your own to fit for each detector and period, by name. Each has the shape (samples,),
+            or the signal's.
+        focal_plane: Columns with a value for each detector, by name, for keys such as `common_mode_column`.
         seen_only: Return only the pixels that have samples, so that a small field takes little memory.
         comm: An MPI communicator. Each of its ranks passes its own samples, in time order by rank, and may have none.
             By default this process works alone.
@@ -212,17 +229,17 @@ def make_maps(
 
     with own_team(MPI.COMM_SELF if comm is None else launch.world(comm)) as team:
         with team.together():
-            resolved = load.load(
-                "arrays", load.from_mapping({"info": 0, "fsample": fsample} | settings, "madam.make_maps")
+            defaults = {"info": 0, "fsample": fsample} | (
+                {"template": list(named_templates(templates))} if templates is not None else {}
             )
+            resolved = load.load("arrays", load.from_mapping(defaults | settings, "madam.make_maps"))
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
-            extras = Extras(
-                efficiency, flags, flag_mask, common_flags, common_flag_mask, hwp_angle, times, convention, frame
-            )
+            flagging = flags, flag_mask, common_flags, common_flag_mask
+            extras = Extras(efficiency, *flagging, hwp_angle, times, convention, frame, azimuth, templates, focal_plane)
             dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names, extras)
             timelines = assemble(dataset, resolved, found=scan(dataset, Team(MPI.COMM_SELF)))
         own = load.as_plain(resolved) | {"psi": psi is not None, "frame": dataset.description.frame}
-        own["seen_only"] = bool(seen_only)
+        own |= {"seen_only": bool(seen_only), "templates": dict(dataset.description.auxiliary)}
         first = team.on_root(lambda: own)
         with team.together():
             if differing := [key for key in own if own[key] != first[key]]:

@@ -68,6 +68,13 @@ def _from_call(folder: Path, nnz: int, pixel_type: type, weight_type: type, **se
     libmadam.destripe(MPI.COMM_SELF, pars, ["a"], np.ones(1), *timelines, signal, np.zeros(1, int), *psds)
 
 
+def _with_extras(**settings: Any) -> None:
+    signal, theta, phi, own = np.random.default_rng(0).random((4, 4, SAMPLES))
+    given = {"theta": theta, "phi": phi, "psi": 9 * phi, "azimuth": phi[0], "templates": {"own": own}, "fsample": 1}
+    given |= {"sigma": 1, "fknee": 0.1, "slope": -2, "kfilter": True, "nside_map": 2, "base_first": 9, "iter_max": 9}
+    api.make_maps(signal, azimuth_order=2, common_modes=1, **given | settings)
+
+
 def _without_a_run() -> None:
     """Those that need other ranks, or files that no run here writes."""
     slots = np.zeros(0, np.int64)
@@ -113,6 +120,10 @@ def _runs(folder: Path) -> Iterator[Callable[[], None]]:
     batch = {f"realisation_{k}": f"white.{k}" for k in range(1, 6)}
     yield partial(_simulated, **batch, file_map=folder / "map.fits")
     yield partial(_from_files, folder)
+    for intensity, accelerate, model in itertools.product((False, True), ("always", "never"), ("constant", "sloped")):
+        yield partial(_with_extras, temperature_only=intensity, accelerate=accelerate, pixel_model=model)
+    yield partial(_with_extras, efficiency=0.9, estimate_noise=True, noise_realisations=1)
+    yield partial(_with_extras, efficiency=0.9, accelerate="always", kfilter=False)
     for kind in (float, np.int32, np.int64):
         yield partial(_from_arrays, kind)
         yield partial(_from_arrays, kind, psi=None, hwp_angle=None)

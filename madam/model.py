@@ -1,15 +1,19 @@
 """What is fitted to the timelines, and how. The solver knows these two, and not the keys that they come from."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from madam.config.keys import Settings
+from madam.config.values import DetectorSet
 from madam.destripe.baselines import Basis
 from madam.destripe.pixel_matrices import Criterion, PixelRule
 from madam.pointing.geometry import Geometry
 from madam.pointing.grid import FlatGrid, Healpix, PixelGrid, coarser, finer
 from madam.pointing.mask import SkyMask
+from madam.templates.kinds import templates_of
+from madam.templates.template import Source, Template
 
 
 class Weighting(NamedTuple):
@@ -28,6 +32,20 @@ class Prior(NamedTuple):
     free_ends: bool
 
 
+class CommonModes(NamedTuple):
+    """Streams that detectors share. With neither a column nor sets, all are one group."""
+
+    streams: int
+    column: str = ""
+    sets: tuple[DetectorSet, ...] = ()
+
+    def group_of(self, name: str, properties: Mapping[str, str]) -> str | None:
+        """A detector's."""
+        if self.column:
+            return properties[self.column]
+        return next((each.name for each in self.sets if each.has(name)), None) if self.sets else "all"
+
+
 @dataclass(frozen=True)
 class Model:
     """y = P m + F a + noise. The baselines a are solved on `cross_grid`, and y − F a is then binned on `map_grid`."""
@@ -44,6 +62,12 @@ class Model:
     mask: SkyMask | None = None  # of the pixels that take no part in solving
     is_sloped: bool = False  # the sky has two slopes in each destriping pixel, beside its value
     has_baselines: bool = True  # otherwise y is only binned, and `length` merely cuts it into chunks
+    templates: tuple[Template, ...] = ()  # T t is added to the model, and subtracted with F a
+    common_modes: CommonModes | None = None  # and so is G c
+
+    @property
+    def has_extras(self) -> bool:
+        return bool(self.templates or self.common_modes)
 
     @property
     def finest_grid(self) -> PixelGrid:
@@ -82,16 +106,23 @@ def grids_of(settings: Settings, geometry: Geometry | None) -> tuple[PixelGrid, 
     return map_grid, map_grid.with_side(cross_side) if settings.kfirst else map_grid
 
 
-def model_of(settings: Settings, length: int | None) -> Model:
+def is_per_period(settings: Settings, templates: Sequence[Template]) -> bool:
+    """The prior. It must not resist the steps between periods that streams and some templates leave."""
+    return settings.prior_span == "period" or bool(settings.common_modes) or any(each.has_level for each in templates)
+
+
+def model_of(settings: Settings, length: int | None, source: Source) -> Model:
     """Without the mask, which is read later, and without a grid that is yet to be fitted to the data."""
     map_grid, cross_grid = grids_of(settings, settings.geometry)
-    prior = Prior(settings.prior_span == "period", settings.prior_ends == "free")
+    templates = templates_of(settings, source) if settings.kfirst else ()
+    prior = Prior(is_per_period(settings, templates), settings.prior_ends == "free")
     weighting = Weighting(
         mode=settings.mode_detweight,
         flag_by_horn=settings.flag_by_horn,
         least_good=settings.good_baseline_fraction if settings.kfirst and not settings.kfilter else 0.0,
         is_measured=not settings.uses_stated_noise,
     )
+    common_modes = CommonModes(settings.common_modes, settings.common_mode_column, settings.common_mode_group)
     return Model(
         map_grid=map_grid,
         cross_grid=cross_grid,
@@ -104,6 +135,8 @@ def model_of(settings: Settings, length: int | None) -> Model:
         weighting=weighting,
         is_sloped=settings.kfirst and settings.pixel_model == "sloped",
         has_baselines=settings.kfirst,
+        templates=templates,
+        common_modes=common_modes if settings.kfirst and settings.common_modes else None,
     )
 
 

@@ -24,6 +24,7 @@ class Pipeline:
     def __init__(self, timelines: Timelines, outputs: Outputs, settings: Settings, team: Team, log: Log) -> None:
         self._run = Run(timelines, outputs, settings, team, log)  # this checks it
         self._run.find_noise(timelines, log)
+        self._run.find_common_modes(timelines, log)
         self._destriper = destriper_for(self._run)
 
     def _map_batch(self, queue: Queue, timelines: Timelines, log: Log) -> None:

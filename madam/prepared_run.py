@@ -6,6 +6,7 @@ from pathlib import Path
 from madam.check.run import check_run, noise_warnings
 from madam.config.keys import Settings
 from madam.estimate import estimation
+from madam.joint.finding import with_streams
 from madam.parallel import resources
 from madam.parallel.log import Log
 from madam.parallel.team import Team
@@ -42,13 +43,22 @@ class Run:
             reweighted = make_plan(timelines, old.layout.grid.period_edges, old.model, self.team, log)
             self.checked = replace(self.checked, plan=reweighted)
 
+    def find_common_modes(self, timelines: Timelines, log: Log) -> None:
+        """Those of the data. Every realisation is then fitted with the same couplings and priors."""
+        if self.job.outputs.need_baselines and not self.settings.file_base_apply:
+            with self.job.tidy_on_failure():
+                plan = with_streams(self.with_noise(timelines), self.checked.plan, self.team, log)
+            self.checked = replace(self.checked, plan=plan)
+
     def with_noise(self, timelines: Timelines) -> Timelines:
         """With the estimated noise in place of the stated one, and with draws of it."""
         layout = self.checked.plan.layout
         if self._noise.noise:
             timelines = estimation.with_estimates(timelines, self._noise, layout.origin)
         if self.settings.draws:
-            timelines = replace(timelines, draws=NoiseDraws(timelines, layout, self.settings.noise_seed).draw)
+            timelines = replace(
+                timelines, draws=NoiseDraws(timelines, self.checked.plan, self.settings.noise_seed).draw
+            )
         return timelines
 
     def job_for(self, timelines: Timelines, outputs: Outputs, log: Log) -> Job:

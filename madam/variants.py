@@ -15,7 +15,7 @@ from madam.solve.equation import Problem
 from madam.solve.resume.checkpoint import Checkpoints
 from madam.solve.solver import Solver
 from madam.solve.split_mode import destripe_in_stages
-from madam.solve.stored import stored_amplitudes
+from madam.solve.stored import stored_amplitudes, stored_extras
 from madam.timelines.reader import Reader, Subchunk
 from madam.timelines.timelines import Timelines
 
@@ -101,7 +101,8 @@ class _OneAtATime(Destriper):
         if not run.job.outputs.need_baselines:
             return [fit]
         if path := run.settings.file_base_apply:
-            return [replace(fit, amplitudes=stored_amplitudes(path, run.checked.plan, run.team))]
+            stored = path, run.checked.plan, run.team
+            return [replace(fit, amplitudes=stored_amplitudes(*stored), extras=stored_extras(*stored))]
         checkpoints = Checkpoints(run.job.outputs.work_folder(), run.settings)
         return [destripe_in_stages(fit, run.checked.method, checkpoints, run.team, log)]
 

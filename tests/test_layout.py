@@ -7,8 +7,8 @@ import madam
 
 ORDER = [
     *("version", "limits", "errors", "kernels", "pointing", "parallel", "config", "noise", "simulate", "destripe"),
-    "model",
-    *("timelines", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance"),
+    *("templates", "model"),
+    *("timelines", "joint", "formats", "products", "maps", "check", "diagnosis", "solve", "estimate", "covariance"),
     *("prepared_run", "variants", "pipeline"),
     *("commands", "api", "libmadam", "analysis", "compile_all", "report", "cli", "__main__"),
 ]

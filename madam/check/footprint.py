@@ -1,5 +1,6 @@
 """The bytes that one rank needs in the largest phase of a run."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from madam.destripe.binning import map_columns, matrix_columns, triangle_size
 from madam.destripe.prior.lanes import LANES
 from madam.destripe.system import FEWEST_IN_LANES
 from madam.destripe.tiles import FULL_TILE, TILE_SAMPLES
+from madam.joint.coarse import most_maps
 from madam.kernels import buffers
 from madam.model import Model
 from madam.parallel.submaps import SPARING_GROWTH
@@ -73,7 +75,33 @@ class Footprint:
 
     @property
     def _vector(self) -> float:
-        return 8 * self.model.basis.size * self.shape.baselines / self.ranks / self.work.time_ranges
+        streams = self.model.common_modes.streams if self.model.common_modes else 0
+        unknowns = self.model.basis.size * self.shape.baselines + streams * self.shape.samples / self.shape.detectors
+        return 8 * unknowns / self._busy_ranks / self.work.time_ranges
+
+    @property
+    def _busy_ranks(self) -> float:
+        """With common modes a period stays on one rank."""
+        periods = max(self.shape.periods, 1)
+        return periods / math.ceil(periods / self.ranks) if self.model.common_modes else self.ranks
+
+    def _extras(self) -> float:
+        """Columns, the preconditioner's parts, and the coarse level."""
+        model, shape = self.model, self.shape
+        if not model.has_extras:
+            return 0
+        samples = shape.samples / self._busy_ranks
+        columns = sum(each.size for each in model.templates)
+        shared = sum(each.size for each in model.templates if each.is_shared)
+        streams = model.common_modes.streams if model.common_modes else 0
+        by_time = (12 if streams else 4) * shared + 100 * streams
+        of_samples = samples * (1 + 4 * (columns - shared) + by_time / shape.detectors)
+
+        of_segments = 8 * columns**2 * shape.detectors * shape.periods / self._busy_ranks
+        of_baselines = columns * shape.baselines / self._busy_ranks
+        unknowns, values = self._vector / 8, self._owned(model.cross_grid) * self._components
+        coarse = most_maps(samples, unknowns, values) * 4 * (unknowns + 2 * values)
+        return of_samples + of_segments + 4 * of_baselines + max(8 * of_baselines + 3 * of_segments, coarse)
 
     @property
     def _components(self) -> int:
@@ -112,7 +140,7 @@ class Footprint:
     def _scan(self) -> float:
         """The stored pointing and the normals."""
         functions = self.model.basis.size
-        pointing = self.stored * self.shape.pointing_bytes / self.ranks / self.work.time_ranges
+        pointing = self.stored * self.shape.pointing_bytes / self._busy_ranks / self.work.time_ranges
         return pointing + self._vector * functions * (1 if functions == 1 else 3)
 
     def _reading(self) -> float:
@@ -131,7 +159,7 @@ class Footprint:
     def _equation(self) -> float:
         window = 4 * self.shape.nnz * min(TILE_SAMPLES, FULL_TILE * self.shape.longest / 2) * (self.stored < 1)
         matrices = self._owned(self.model.cross_grid) * (self._triangle + 8 + 8 * triangle_size(self._components))
-        return self._scan() + self.threads * window + self._terms() + matrices
+        return self._scan() + self.threads * window + self._terms() + self._extras() + matrices
 
     def _solving(self) -> float:
         cross_grid = self.model.cross_grid

@@ -28,7 +28,7 @@ class MemoryModel:
         self._method = method
         self._work = work
         self._threads = threads
-        self._is_recomputable = timelines.pointer.recomputable and plan.basis.is_constant
+        self._is_recomputable = timelines.pointer.recomputable and plan.basis.is_constant and not plan.model.has_extras
         self._can_recompute = self._is_recomputable and method.recompute_pointing != "never"
 
     def _footprint(self, shape: Shape, ranks: int, stored: float = 1, batch: int = 1) -> Footprint:
@@ -47,7 +47,7 @@ class MemoryModel:
     @property
     def wanted_batch(self) -> int:
         """The realisations to solve at once, if there is room."""
-        batches = self._work.subtracts and is_accelerated(self._plan, self._method)
+        batches = self._work.subtracts and is_accelerated(self._plan, self._method) and not self._plan.model.has_extras
         return max(min(self._method.signals, LANES), 1) if batches else 1
 
     def estimate(self, held: int, ranks: int) -> tuple[float, float]:
@@ -86,7 +86,7 @@ class MemoryModel:
         if self._is_recomputable and replace(now, stored=0).peak() <= room:
             yield "recompute_pointing = auto"
         yield from first_fitting("{} ranks with this much memory each", (ranks * k for k in DOUBLINGS), with_ranks)
-        if self._timelines.shared:
+        if self._timelines.shared and not model.has_extras:
             yield from first_fitting("noloops_time = {}", DOUBLINGS, with_time_ranges)
         yield from first_fitting("base_first = {} samples", (shape.longest * k for k in DOUBLINGS), with_length)
         if model.map_grid.flat:

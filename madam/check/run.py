@@ -16,12 +16,13 @@ from madam.config.text import nearest
 from madam.errors import InputError, Problems
 from madam.formats.mask import read_mask
 from madam.formats.spectrum_file import is_held_high
-from madam.model import Method, method_of, model_of
+from madam.model import CommonModes, Method, method_of, model_of
 from madam.parallel.log import Log
 from madam.parallel.resources import Share
 from madam.parallel.team import Team
 from madam.pointing.mask import SkyMask
 from madam.products import baseline_file, tod_files
+from madam.products.extras_file import StoredExtras
 from madam.products.noise_subject import Subject, fitted_to
 from madam.products.outputs import Outputs
 from madam.products.provenance import unit_of
@@ -97,6 +98,22 @@ def _unknown_members(names: set[str], settings: Settings) -> Iterator[str]:
                 yield f"The detector set {detset.name!r} names {name!r}, which is not in use. {nearest(name, names)}"
 
 
+def _group_problems(modes: CommonModes, timelines: Timelines, names: list[str], settings: Settings) -> Iterator[str]:
+    if timelines.description.relative_weights and settings.uses_stated_noise and not settings.file_base_apply:
+        yield "common_modes needs each detector's true white noise. Give sigma, or set estimate_noise = T."
+    if modes.column and not all(modes.column in dict(each.properties) for each in timelines.detectors):
+        yield f"common_mode_column: this input has no focal-plane column {modes.column!r}. Use common_mode_group."
+    for group in modes.sets:
+        for member in group.detectors:
+            if not any(map(replace(group, detectors=(member,)).has, names)):
+                hint = nearest(member, names)
+                yield f"common_mode_group {group.name!r} names {member!r}, which is not in use. {hint}"
+    for name in names if modes.sets else ():
+        if len(own := [each.name for each in modes.sets if each.has(name)]) > 1:
+            yield f"common_mode_group puts {name!r} in both {own[0]!r} and {own[1]!r}. Keep it in one."
+            return
+
+
 def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: Settings, log: Log) -> SkyMask | None:
     """On one rank. Returns the mask, which it has to read."""
     problems, mask = Problems(), None
@@ -110,7 +127,10 @@ def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: S
         with problems.collect():
             if path and settings.kfirst:
                 any_length = path is settings.file_base_guess
-                baseline_file.open_file(path).require(plan.layout, plan.length, plan.basis, any_length)
+                file = baseline_file.open_file(path)
+                file.require(plan.layout, plan.length, plan.basis, any_length)
+                if not any_length:
+                    StoredExtras(file).fitting(plan)
     with problems.collect():
         if settings.file_inmask and (settings.kfirst or settings.estimate_noise):
             mask = read_mask(settings.file_inmask, timelines.pointer.coordinates, log.warn, settings.verify_checksums)
@@ -120,6 +140,9 @@ def _check_files(timelines: Timelines, plan: Plan, outputs: Outputs, settings: S
                 Subject(plan.layout.all_names, timelines.fsample, unit_of(timelines, settings)),
                 settings.file_noise_apply,
             )
+    if modes := plan.model.common_modes:
+        for message in _group_problems(modes, timelines, plan.layout.all_names, settings):
+            problems.add(message)
     problems.raise_any()
     return mask
 
@@ -138,7 +161,7 @@ def _checked_plan(timelines: Timelines, outputs: Outputs, settings: Settings, te
         length: int | None = CHUNK_SAMPLES
         if settings.kfirst:
             length = baseline_length(settings.base_first, timelines.fsample, "base_first")
-        model = model_of(settings, length)
+        model = model_of(settings, length, timelines)
         require_directions(model, timelines, settings)
         edges = used_periods(settings, timelines, model)
     plan = make_plan(timelines, edges, model, team, log)

@@ -21,6 +21,8 @@ class Shape:
     baselines: float
     longest: int  # baseline, in samples
     nnz: int
+    detectors: int  # that share a rank's times
+    periods: float
     pointing_bytes: float
     sky: float  # the fraction of the grid that is seen by all ranks
     own_sky: float  # and by one rank
@@ -45,6 +47,8 @@ def from_headers(timelines: Timelines, plan: Plan, ranks: int) -> Shape:
         baselines=copies * grid.count,
         longest=min(grid.length, int(np.diff(grid.period_edges).max(initial=1))),
         nnz=timelines.nnz,
+        detectors=max(len(timelines.detectors), 1),
+        periods=(grid.period_edges.size - 1) * (1 if timelines.shared else ranks),
         pointing_bytes=samples * _most_pointing_bytes(plan, timelines),
         sky=1.0,
         own_sky=1.0,
@@ -119,5 +123,5 @@ def from_probes(timelines: Timelines, plan: Plan, ranks: int) -> Shape:
 
     rows = list(range(len(timelines.detectors)))
     groups = pairs.group_detectors(timelines, rows, start, stop, fine) if plan.basis.is_constant else rows
-    merged = prober.entries / prober.samples * len(groups) / len(rows)
+    merged = (1 if plan.model.has_extras else prober.entries / prober.samples) * len(groups) / len(rows)
     return replace(shape, pointing_bytes=shape.pointing_bytes * merged, sky=sky, own_sky=own_sky)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from madam.config.keys import Settings
+from madam.model import Model
 from madam.parallel.log import size
 from madam.parallel.team import Team
 from madam.pointing.frames import FRAME_NAMES
@@ -47,6 +48,14 @@ def _pointing(timelines: Timelines, settings: Settings) -> str:
     return f"{frame} frame{rotated}; {angles} angles, and maps of {stokes} in the {maps} convention"
 
 
+def _extras(model: Model) -> str:
+    found = [f"{each.size} templates of {each.name!r}" for each in model.templates]
+    if modes := model.common_modes:
+        groups = f"each {modes.column!r}" if modes.column else ", ".join(repr(each.name) for each in modes.sets)
+        found.append(f"{modes.streams} common modes for {groups or 'all detectors'}")
+    return "; ".join(found)
+
+
 def understood(timelines: Timelines, plan: Plan, settings: Settings, team: Team) -> list[str]:
     """Collective."""
     names, description = plan.layout.all_names, timelines.description
@@ -57,6 +66,8 @@ def understood(timelines: Timelines, plan: Plan, settings: Settings, team: Team)
         f"Time: {len(description.observations)} observations, {len(timelines.breaks)} gaps{manoeuvres}",
         f"Pointing: {_pointing(timelines, settings)}",
     ]
+    if plan.model.has_extras:
+        lines.append(f"Fitted with the baselines: {_extras(plan.model)}")
     if team.max(len(description.files)):  # rank 0 alone may have them
         table_bytes = description.summary.get("table_bytes")
         lines.append(f"Flagged: {_flagged(timelines, plan, team)}")

@@ -38,10 +38,13 @@ def _is_set(settings: Settings, key: str) -> bool:
 
 def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
     """When, in which words, and which keys. The first that holds for a key counts."""
-    solving = [name for name, key in KEYS.items() if key.group in ("Destriping", "Convergence")]
+    solving = [
+        name for name, key in KEYS.items() if key.group in ("Destriping", "Templates and common modes", "Convergence")
+    ]
     solving = [name for name in solving if name not in ("kfirst", *_OF_PIXELS)]
     drops_baselines = s.good_baseline_fraction > 0 and not s.kfilter  # which the mask then takes part in
     with_stored = [name for name in solving if name not in (*_OF_STORED, "kfilter", *_OF_TABLE)]
+    with_stored = [name for name in with_stored if KEYS[name].group != "Templates and common modes"]
     of_prior = ["prior_ends"] + _OF_TABLE * (not s.draws) + ["prior_span"] * (not s.estimate_noise)
     # The noise keys use these too.
     kept = {"file_inmask", "prior_span", "pixel_model"} if s.estimate_noise else set()
@@ -63,6 +66,8 @@ def _conditions(s: Settings) -> list[tuple[bool, str, list[str]]]:
         (bool(s.file_base_apply), "with file_base_apply", with_stored + ["file_inmask"] * (not drops_baselines)),
         (s.kfilter, "with the prior", ["good_baseline_fraction", "diagfilter"]),
         (not s.kfilter, "without the prior (kfilter = F)", of_prior),
+        (not s.plate_harmonics, "without plate_harmonics", ["plate_drift_order"]),
+        (not s.common_modes, "without common_modes", ["common_mode_column", "common_mode_group"]),
         (not s.ksecond, "without ksecond", ["base_second"]),
         (not s.from_libmadam, "outside a libmadam call", ["noise_weights_from_psd", "radiometers", "mcmode"]),
         (bool(s.file_spectrum) and s.kfilter, "with file_spectrum", ["noise_weights_from_psd", "radiometers"]),

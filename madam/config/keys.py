@@ -39,12 +39,14 @@ def _one_of(*names: str) -> tuple[str, Any]:
 FLAG, TEXT, NAME = ("T / F", logical), ("text", str), ("name", values.normal)
 FILE, OUTPUT, SECTION = ("file", Path), ("file name", str), ("YAML mapping or file", Path)
 AMOUNT, FRACTION = ("number ≥ 0", within(real, 0)), ("0 to 1", within(real, 0, 1))
+AZIMUTH = "azimuth"  # the name of that auxiliary timeline
 LENGTH, DETECTOR_SET = ("length", values.length), ("name: detectors", values.detector_set)
 
 data = _group("Input", False)  # the data are compared by their own checksums
 selecting = _group("Selecting and weighting", True)
 noise = _group("Estimating the noise", False)  # the noise itself is compared
 destriping = _group("Destriping", True)
+modelling = _group("Templates and common modes", True)
 stopping = _group("Convergence", False)
 mapping = _group("The map", False)
 subsets = _group("Subsets and Monte Carlo", False)
@@ -171,6 +173,26 @@ class Settings:
         None, FLAG, "Destripe the cleaned TOD again with long baselines.", default_text="T in split-mode"
     )
     base_second: Length = destriping(Length(3600, "s"), LENGTH, "The baseline length of that second destriping.")
+
+    azimuth_order: int = modelling(
+        0, _whole(0, 40), "Fit Legendre polynomials of the azimuth up to this order, for each detector and period."
+    )
+    plate_harmonics: int = modelling(
+        0, _whole(0, 40), "Fit this many harmonics of the half-wave plate's angle, for each detector and period."
+    )
+    plate_drift_order: int = modelling(
+        0, _whole(0, 20), "Each of those harmonics is multiplied by polynomials of time up to this order."
+    )
+    template: tuple[str, ...] = modelling(
+        (), NAME, "Timelines of your own in the input, to fit for each detector and period.", "numbered"
+    )
+    common_modes: int = modelling(0, _whole(0, 200), "Fit this many streams that a group of detectors share.")
+    common_mode_column: str = modelling(
+        "", TEXT, "Detectors are a group if this focal-plane column is the same for them.", default_text="one group"
+    )
+    common_mode_group: tuple[DetectorSet, ...] = modelling(
+        (), DETECTOR_SET, "A group, as `wafer1: w1_*, spare`. Detectors that are in none share no stream.", "repeated"
+    )
 
     cglimit: float = stopping(1e-12, AMOUNT, "Stop when r·r / r₀·r₀ falls below this.")
     iter_min: int = stopping(3, _whole(0), "The fewest CG steps.")
@@ -333,6 +355,26 @@ class Settings:
         return not self.file_base_apply and (self.noloops_time > 1 or self.ksecond)
 
     @property
+    def keys_of_extras(self) -> list[str]:
+        """Those that are set, and ask for more unknowns than baselines."""
+        own = (name for name, key in KEYS.items() if key.group == "Templates and common modes")
+        return [name for name in own if name not in _QUALIFIERS and getattr(self, name) and self.kfirst]
+
+    @property
+    def auxiliary_names(self) -> tuple[str, ...]:
+        """Of the timelines to read beside the signal."""
+        return ((AZIMUTH,) * bool(self.azimuth_order) + self.template) * self.kfirst
+
+    @property
+    def needs_plate(self) -> bool:
+        return not self.temperature_only or bool(self.plate_harmonics)
+
+    @property
+    def plane_columns(self) -> tuple[str, ...]:
+        """Of the focal plane, which the run needs beside the usual ones."""
+        return (self.common_mode_column,) * bool(self.common_mode_column and self.common_modes)
+
+    @property
     def is_flat(self) -> bool:
         """The map's grid."""
         return bool(self.file_geometry or self.projection)
@@ -362,6 +404,7 @@ class Settings:
 
 
 KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings) if each.metadata}
+_QUALIFIERS = ("plate_drift_order", "common_mode_column", "common_mode_group")
 ALIASES = {"nshort": "base_first", "realization": "realisation", "detectors": "detector", "file_wcov": "file_cov"}
 
 NO_EFFECT = {

@@ -74,6 +74,7 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
         settings = replace(settings, nsubchunk=0)
     _refuse_conflicts(settings, refuse)
     _refuse_mixed_grids(settings, refuse)
+    _refuse_with_extras(settings, refuse)
     problems.raise_any()
     settings = _with_geometry(settings)
 
@@ -103,6 +104,23 @@ def _refuse_mixed_grids(settings: Settings, refuse: Any) -> None:
         refuse("cross_factor", "cross_factor is for flat grids. In HEALPix, lower nside_cross.")
     if s.is_flat and s.covmat_pixels == "all":
         refuse("covmat_pixels", "on a flat grid the covariance is of the seen pixels. Remove covmat_pixels.")
+
+
+def _refuse_with_extras(settings: Settings, refuse: Any) -> None:
+    s = settings
+    conflicts = {
+        "basis_order above 0 or basis_func = chebyshev": s.basis_order > 0 or s.basis_func == "chebyshev",
+        "split-mode or ksecond": s.in_stages,
+        "recompute_pointing = always": s.recompute_pointing == "always",
+        "file_covmat, which describes baselines alone; noise_realisations give this map's errors": s.file_covmat,
+    }
+    for key in s.keys_of_extras[:1]:
+        for other in (other for other, is_set in conflicts.items() if is_set):
+            refuse(key, f"{key} cannot be combined with {other}. Remove one.")
+    if s.common_modes and s.kfirst and s.mode_detweight == 1:
+        refuse("common_modes", "common_modes needs each detector's true weight. Set mode_detweight = 0 or 2.")
+    if s.common_mode_column and s.common_mode_group:
+        refuse("common_mode_group", "common_mode_column and common_mode_group each make the groups. Keep one.")
 
 
 def _with_geometry(settings: Settings) -> Settings:
@@ -157,6 +175,7 @@ def _refuse_conflicts(settings: Settings, refuse: Any) -> None:
         "detector": s.detector,
         "detset": [each.name for each in (*s.detset, *s.detset_nopol)],
         "survey": [each.name for each in s.survey],
+        "common_mode_group": [each.name for each in s.common_mode_group],
     }
     for key, names in lists.items():
         for name, count in collections.Counter(names).items():

@@ -1,5 +1,6 @@
 """Single values in every spelling that Fortran, Python and people use. Parsers raise ValueError with a remedy."""
 
+import fnmatch
 import math
 import re
 from collections.abc import Callable
@@ -200,6 +201,12 @@ def _labelled(text: str, example: str) -> tuple[str, str]:
 class DetectorSet:
     name: str
     detectors: tuple[str, ...]  # none for all, which only names the full set
+
+    def has(self, name: str) -> bool:
+        """A member may be a pattern with * and ?."""
+        patterns = (each for each in self.detectors if set(each) & set("*?"))
+        is_matched = any(fnmatch.fnmatchcase(name, each.replace("[", "[[]")) for each in patterns)
+        return not self.detectors or name in self.detectors or is_matched
 
     def __str__(self) -> str:
         return f"{self.name}: {', '.join(self.detectors) or 'all'}"

@@ -30,6 +30,7 @@ FREE, FREE_IF_EXACT = 3e-5, 1e-9  # of its white weight
 # The parts of the model that the matrix describes or names as left out. So that no new one is missed in silence.
 KNOWN_FIELDS = {"map_grid", "cross_grid", "map_rule", "cross_rule", "mask", "weighting"}
 KNOWN_FIELDS |= {"has_baselines", "length", "basis", "prior", "damping", "is_sloped"}
+KNOWN_FIELDS |= {"templates", "common_modes"}  # with which it is refused
 
 
 def _smooth_maps(directions: np.ndarray, nnz: int) -> np.ndarray:

@@ -98,9 +98,19 @@ class Projection:
 
     def to_map(self, amplitudes: np.ndarray) -> np.ndarray:
         """B amplitudes, on the owned submaps."""
-        sky = self.scatter(amplitudes)
+        return self.on_owned(self.scatter(amplitudes))
+
+    def on_owned(self, sky: np.ndarray) -> np.ndarray:
+        """The sum of the ranks' parts, which it overwrites."""
         self.exchange.sum_to_owners(sky)
         return sky[self.exchange.owned, :, : self.nnz]
+
+    def on_local_pixels(self, owned: np.ndarray) -> np.ndarray:
+        """(local pixels, components), of a map on the owned submaps."""
+        sky = np.zeros((*self._shape, owned.shape[2]))
+        sky[self.exchange.owned] = owned
+        self.exchange.share(sky)
+        return sky.reshape(-1, owned.shape[2])
 
     def subtract_map(self, owned: np.ndarray, out: np.ndarray) -> None:
         """out −= Bᵀ map, given the map's first components on the owned submaps."""
@@ -119,17 +129,11 @@ class Projection:
         is_padded = sky.shape[2] == self.nnz + 1
         self.exchange.sum_and_share(sky, is_padded, on_all_workers)
 
-    def subtract_sky_term(
-        self,
-        inverses: np.ndarray,
-        amplitudes: np.ndarray | Lanes,
-        out: np.ndarray | Lanes,
-        binned: np.ndarray | None = None,
-    ) -> None:
-        """out −= Bᵀ W B amplitudes. `binned` gets B amplitudes on the owned submaps."""
+    def solved_map(self, inverses: np.ndarray, amplitudes: np.ndarray | Lanes, binned: np.ndarray | None) -> np.ndarray:
+        """W B amplitudes, on this rank's pixels. `binned` gets B amplitudes on the owned submaps."""
         sky = self.scatter(amplitudes)
         slots = self.exchange.owned
-        multiply = pixel_matrices.multiply_lanes if isinstance(out, Lanes) else pixel_matrices.multiply
+        multiply = pixel_matrices.multiply_lanes if isinstance(amplitudes, Lanes) else pixel_matrices.multiply
 
         def solve(which: np.ndarray) -> None:
             if binned is not None:
@@ -137,4 +141,14 @@ class Projection:
             multiply(inverses, which, slots, self.nnz, sky)
 
         self.at_owners(sky, solve)
-        self._gather(sky, out)
+        return sky
+
+    def subtract_sky_term(
+        self,
+        inverses: np.ndarray,
+        amplitudes: np.ndarray | Lanes,
+        out: np.ndarray | Lanes,
+        binned: np.ndarray | None = None,
+    ) -> None:
+        """out −= Bᵀ W B amplitudes. `binned` is as in `solved_map`."""
+        self._gather(self.solved_map(inverses, amplitudes, binned), out)

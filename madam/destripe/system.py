@@ -20,6 +20,8 @@ FEWEST_IN_LANES = 4  # the work on the map is that of all lanes, however few are
 class SystemWithoutSky:
     """A = K, as a `cg.Operator`."""
 
+    trusted_fall = 1e-12
+
     def __init__(self, terms: Terms, preconditioner: Preconditioner, team: Team) -> None:
         self._terms = terms
         self._preconditioner = preconditioner

@@ -19,6 +19,10 @@ class Terms(ABC):
     def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
         """Collective: out = K values, with errors of up to `tolerance` times FᵀC⁻¹F values if that is quicker."""
 
+    def apply_prior(self, values: np.ndarray, out: np.ndarray) -> None:
+        """Collective: out = (K − FᵀC⁻¹F) values, with none of the rounding error of that difference."""
+        raise NotImplementedError("needed for constant baselines")
+
 
 @kernel
 def _scale(normals: np.ndarray, factor: float, values: np.ndarray, out: np.ndarray) -> None:
@@ -40,6 +44,9 @@ class DiagonalTerms(Terms):
             _scale(self._normals[start:stop], self._factor, values[start:stop], out[start:stop])
 
         self._workers.ranges(values.size, scale)
+
+    def apply_prior(self, values: np.ndarray, out: np.ndarray) -> None:
+        _scale(self._normals, self._factor - 1, values, out)
 
 
 def multiply_blocks(blocks: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 from madam.diagnosis.outlook import Outlook
 from madam.diagnosis.scatter import scatter
 from madam.diagnosis.tracks import Track
+from madam.model import Model
 from madam.parallel.sparse_map import SparseMap
 from madam.parallel.team import Team
-from madam.pointing.grid import PixelGrid
 from madam.products.goodness import Goodness, Misfit
 from madam.timelines.timelines import Timelines
 
@@ -24,13 +24,15 @@ def _mean(values: Sequence[float], team: Team) -> float:
     return float(total / max(count, 1))
 
 
-def _white_level(tracks: Sequence[Track], timelines: Timelines, pixel_grid: PixelGrid, team: Team) -> float:
+def _white_level(tracks: Sequence[Track], timelines: Timelines, model: Model, team: Team) -> float:
     """Collective: the variance between neighbouring samples, over the stated one."""
     levels = []
     with team.together():
         for track in tracks:
             start, stop = track.span
-            sigma = scatter(timelines, track.row, start, min(stop, start + SCATTER_SAMPLES), pixel_grid)
+            sigma = scatter(
+                timelines, track.row, start, min(stop, start + SCATTER_SAMPLES), model.cross_grid, model.templates
+            )
             levels.append(track.weight * sigma**2)
     return _mean(levels, team)
 
@@ -65,7 +67,7 @@ def explain(goodness: Goodness, outlook: Outlook, timelines: Timelines, sky: Spa
     """Collective, for a χ² that is too high. `sky` is the destriped map, zero where it is not used."""
     assert goodness.per_dof
     large = LARGE_SHARE * (goodness.per_dof - 1)
-    white = _white_level(outlook.tracks, timelines, sky.pixel_grid, team)
+    white = _white_level(outlook.tracks, timelines, outlook.model, team)
     within_pixels = slopes_within_pixels(outlook.tracks, sky, team)
 
     causes = []

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from madam.destripe.cg.stopping import WEAK
 from madam.diagnosis.fast_noise import FastNoise, judge_fast_noise
-from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky
+from madam.diagnosis.smooth_sky import SmoothSky, judge_smooth_sky, sawtooth_left
 from madam.diagnosis.tracks import Track, sample_tracks
 from madam.model import Model
 from madam.parallel.team import Team
@@ -61,12 +61,21 @@ class Outlook:
         if sky.lost <= (COARSE_LOSS if self.is_coarse else NOTICEABLE_LOSS):
             return None
         longer = "" if self.long_baselines() else ", or lengthen base_first"
+        return self.loss_warning(sky.lost, math.degrees(sky.wavelength), "the baselines take", longer)
+
+    def lost_of_polynomials(self, degree: int, size: float, excess: float) -> float:
+        """The share, if the solve multiplies their variance by 1 + `excess`. `size` is the field's over the degree."""
+        radius = math.radians(size) * degree / 2 / self.model.cross_grid.pixel_size
+        squared_wavenumber = 2 * degree * (degree + 1) / max(radius, 1) ** 2
+        left = sawtooth_left(self.model, self.has_directions, 2 * math.pi / squared_wavenumber**0.5)
+        return min(left * squared_wavenumber / 12 * excess, 1.0)
+
+    def loss_warning(self, lost: float, degrees: float, taking: str, remedies: str = "") -> Misfit:
         unmodelled = "what the slopes leave of it" if self.model.is_sloped else "its slope"
         return Misfit(
             "lost sky",
-            f"These settings lose about {sky.lost:.0%} of a smooth sky, on scales of "
-            f"{math.degrees(sky.wavelength):.3g} degrees: the baselines take {unmodelled} within a pixel for drifting "
-            f"noise. {self.finer_sky()}{longer}.",
+            f"These settings lose about {lost:.0%} of a smooth sky, on scales of {degrees:.3g} degrees: {taking} "
+            f"{unmodelled} within a pixel for drifting noise. {self.finer_sky()}{remedies}.",
         )
 
     def long_baselines(self) -> Misfit | None:

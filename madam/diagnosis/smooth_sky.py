@@ -107,7 +107,7 @@ def _lost(tracks: Sequence[Track], pixel_grid: PixelGrid, wavelength: float, lef
     return float(np.mean(np.clip(against / free_and_pinned, 0, 1)))
 
 
-def _sawtooth_left(model: Model, has_directions: bool, width: float) -> float:
+def sawtooth_left(model: Model, has_directions: bool, width: float) -> float:
     """The share of its power that the model does not fit, for a wave of `width` pixels."""
     if not model.is_sloped:
         return 1.0
@@ -123,6 +123,6 @@ def judge_smooth_sky(
     wavelength = width * model.cross_grid.pixel_size
     lost = 0.0
     if width >= NARROWEST:
-        left = _sawtooth_left(model, description.has_directions, width)
+        left = sawtooth_left(model, description.has_directions, width)
         lost = _lost(tracks, model.cross_grid, wavelength, left, team)
     return SmoothSky(_weakest(tracks, description.nnz, team), lost, wavelength)

@@ -15,7 +15,6 @@ import numpy as np
 
 from madam.destripe.baselines import Basis
 from madam.destripe.prior.taps import baseline_spectrum
-from madam.timelines.dataset import Noise
 from madam.timelines.pixel_weights import Pointing
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
@@ -116,11 +115,8 @@ class _Sampler:
                 return pointing, (start, stop)
             size = min(size * (2 + CROSSINGS // (crossings + 1)), LONGEST)
 
-    def _noise(self, window: Window) -> Noise:
-        return [each for each in self._timelines.detectors[window.row].noise if each.start <= window.centre][-1]
-
     def _correlated(self, window: Window) -> Callable[[np.ndarray], np.ndarray]:
-        noise, fsample = self._noise(window), self._timelines.fsample
+        noise, fsample = self._timelines.noise_at(window.row, window.centre), self._timelines.fsample
         spectrum = noise.spectrum
         if spectrum is None:
             return np.zeros_like
@@ -128,7 +124,7 @@ class _Sampler:
 
     def _resisted(self, window: Window, cycles: np.ndarray) -> np.ndarray:
         """1 / (1 + P_a), at these cycles per baseline."""
-        spectrum = self._noise(window).spectrum
+        spectrum = self._timelines.noise_at(window.row, window.centre).spectrum
         if not (self._prior and spectrum):
             return np.full(cycles.size, self._damping / (1 + self._damping))
         folded = np.maximum(np.abs(cycles - np.rint(cycles)), 1e-9)

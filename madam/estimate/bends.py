@@ -10,6 +10,7 @@ import numpy as np
 from madam.config.keys import Settings
 from madam.destripe.samples import Chunk
 from madam.kernels import buffers
+from madam.model import is_per_period
 from madam.noise import octaves
 from madam.noise.octaves import COUNT, LEVELS, MOMENTS, POWER, ROWS, TIME, WEIGHT
 from madam.parallel.funnel import funnel
@@ -52,7 +53,8 @@ class _Spans:
         if not timelines.shared:
             breaks = np.concatenate([breaks, *layout.team.gather(breaks)]).tolist()
         cuts = np.union1d(groups, np.minimum(samples.searchsorted(breaks), periods)).astype(int)
-        cuts = np.arange(periods + 1) if settings.prior_span == "period" else np.union1d(cuts, [periods])
+        per_period = is_per_period(settings, plan.model.templates)
+        cuts = np.arange(periods + 1) if per_period else np.union1d(cuts, [periods])
         starts = samples[groups[groups.searchsorted(cuts[:-1], "right") - 1]]
         low, high = firsts.searchsorted(layout.offset, "right") - 1, firsts.searchsorted(layout.offset + layout.count)
         return cls(firsts[cuts], starts, firsts[low : max(high, low) + 1], int(low))

@@ -71,7 +71,7 @@ def shared_noise(
         yield Misfit(
             "common mode",
             f"The detectors' noise is correlated, by up to {squares.max() ** 0.5:.0%}, below {highest:.2g} Hz. It is "
-            "taken as independent, so the map keeps much of it, and noise draws and the covariance lack it. Take the "
-            "common mode off the timelines first, or use short baselines. A bright sky that varies within pixels can "
-            "do this too: mask it, or set pixel_model = sloped.",
+            "taken as independent, so the map keeps much of it, and noise draws and the covariance lack it. Set "
+            "common_modes = 1, or higher if it is set. A bright sky that varies within pixels can do this too: mask "
+            "it, or set pixel_model = sloped.",
         )

@@ -17,9 +17,12 @@ from madam.destripe.pixel_matrices import Criterion, Inverses
 from madam.diagnosis.scatter import scatter
 from madam.errors import InputError
 from madam.estimate.bends import Bends, BendSums
+from madam.joint.design import FittedExtras
+from madam.joint.finding import own_noise, with_streams
 from madam.kernels import buffers
 from madam.kernels.compiled import kernel
-from madam.model import Method, Model, Prior
+from madam.maps.fit import Fit
+from madam.model import Method, Model, Prior, is_per_period
 from madam.noise import fitting
 from madam.noise.draws import gaussians
 from madam.noise.fitting import NoiseEstimate
@@ -76,6 +79,7 @@ class FirstMap:
     converged: bool
     lost_sky: float
     samples_per_pixel: float
+    extras: FittedExtras | None  # to take off with the map
 
 
 def _without_lines(
@@ -111,7 +115,7 @@ def _scatters(timelines: Timelines, plan: Plan, pixel_grid: PixelGrid, team: Tea
                 for row, name in part.names.items() if low <= start < high else ():
                     stop = min(start + WINDOW_SAMPLES, end, layout.grid.period_edges[-1])
                     if plan.weights[row].at(np.array(start)) > 0:
-                        found[name].append(scatter(timelines, row, start, stop, pixel_grid))
+                        found[name].append(scatter(timelines, row, start, stop, pixel_grid, plan.model.templates))
 
     merged = defaultdict[str, list[float]](list)
     for name, values in itertools.chain(*(each.items() for each in team.gather(dict(found)))):
@@ -141,8 +145,10 @@ def _model(run_model: Model, timelines: Timelines, settings: Settings) -> Model:
         map_rule=rule,
         cross_rule=rule,
         length=None,
-        prior=Prior(per_period=settings.prior_span == "period", free_ends=True),
+        prior=Prior(per_period=is_per_period(settings, run_model.templates), free_ends=True),
         mask=run_model.mask,
+        templates=run_model.templates,
+        common_modes=run_model.common_modes,
         is_sloped=settings.pixel_model == "sloped" and timelines.description.has_directions,
     )
 
@@ -214,20 +220,37 @@ def _white_noise(triangles: np.ndarray, draws: np.ndarray, out: np.ndarray) -> N
             column += nnz - j
 
 
-def _sky(solver: Solver, problem: Problem, log: Log) -> tuple[np.ndarray, bool]:
-    """Collective: the destriped map on the owned submaps, and whether CG converged."""
-    (fit,) = solver.solve([problem], log, wanted=Wanted.SKY)
-    assert fit.sky is not None
-    return fit.sky, fit.record.converged
+def _fit(solver: Solver, problem: Problem, log: Log) -> Fit:
+    """Collective."""
+    return solver.solve([problem], log, wanted=Wanted.SKY)[0]
 
 
-def _residual_bends(problem: Problem, equation: Equation, sky: np.ndarray, settings: Settings) -> Bends:
+def _with_their_errors(extras: FittedExtras, timelines: Timelines) -> FittedExtras:
+    """Collective.
+
+    A fitted stream holds some of each detector's own noise. A draw of that gives it back to the residual.
+    """
+    values = extras.design.views(extras.values.flat.copy())
+    for streams, own in zip(extras.design.streams, values.streams, strict=True):
+        noise = own_noise(streams, timelines)
+        errors = replace(streams, powers=streams.powers * noise / (streams.powers + noise))
+        own[:, : streams.stop - streams.start] += errors.draw(seed=0, number=0)
+    return replace(extras, values=values)
+
+
+def _residual_bends(problem: Problem, equation: Equation, fit: Fit, settings: Settings) -> Bends:
     """Collective: from a baseline's length up, which takes no reading."""
     plan = equation.reader.plan
     layout = plan.layout
     residual = problem.sums.copy()
-    equation.scan.projection.subtract_map(sky, residual)
-    raw_sums = equation.unknowns.baselines(problem.sums)[..., 0]
+    if fit.extras:
+        extras, product = equation.unknowns.zeros(), equation.unknowns.zeros()
+        equation.unknowns.extras_of(extras)[:] = fit.extras.design.unscaled(fit.extras.values.flat)
+        equation.terms.apply(extras, product)
+        residual -= product
+    raw_sums = equation.unknowns.baselines(residual)[..., 0].copy()
+    assert fit.sky is not None
+    equation.scan.projection.subtract_map(fit.sky, residual)
     residual_sums = equation.unknowns.baselines(residual)[..., 0]
 
     bends = BendSums(problem.timelines, plan, settings, equation.team)
@@ -293,14 +316,15 @@ def first_map(
     timelines = _with_rough_noise(timelines, sigmas, spectra, plan)
 
     reweighted = make_plan(timelines, plan.layout.grid.period_edges, model, team, log)
-    reader = Reader(timelines, reweighted, team)
+    reader = Reader(timelines, with_streams(timelines, reweighted, team, log), team)
     first_method = method if lessons.estimates else replace(method, cglimit=FIRST_CGLIMIT)
     solver, problem = read(timelines, reader, first_method, team, log)
     if not lessons.estimates:
-        sky, _ = _sky(solver, problem.copy(), log)
-        spectra |= _rough_spectra(_residual_bends(problem, solver.equation, sky, settings), sigmas, fsample, team)
+        bends = _residual_bends(problem, solver.equation, _fit(solver, problem.copy(), log), settings)
+        spectra |= _rough_spectra(bends, sigmas, fsample, team)
         solver = solver.with_spectra_of(_with_rough_noise(timelines, sigmas, spectra, plan), method, log)
-    sky, converged = _sky(solver, problem, log)
+    fit = _fit(solver, problem, log)
+    assert fit.sky is not None
 
     pixels = solver.equation.scan.pixels
     exchange = solver.equation.scan.exchange
@@ -313,10 +337,11 @@ def first_map(
         without_lines=timelines,
         reader=reader,
         length=model.length,
-        values=_with_probe(sky, pixels.inverses, exchange, reader),
+        values=_with_probe(fit.sky, pixels.inverses, exchange, reader),
         excluded=pixels.excluded,
         rough_sigmas=sigmas,
-        converged=converged,
+        converged=fit.record.converged,
         lost_sky=outlook.smooth_sky.lost,
         samples_per_pixel=statistics.median(speeds or [1.0]),
+        extras=fit.extras and _with_their_errors(fit.extras, _with_rough_noise(timelines, sigmas, spectra, plan)),
     )

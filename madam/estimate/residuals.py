@@ -77,6 +77,8 @@ def residual_blocks(first: FirstMap, read: Sequence[Samples]) -> dict[int, np.nd
     found: dict[int, np.ndarray] = {}
     for samples in read:  # a pair may come in several parts
         for row, signal, sign in zip(samples.chunk.detectors, samples.signals, (1, -1), strict=False):
+            if first.extras:
+                signal = first.extras.subtract(first.timelines, row, samples.chunk.start, signal)
             weights, scales = _pointing_weights(samples, sign, first.values.shape[1] // 2)
             blocks = _residuals(
                 samples.pixels, weights, scales, signal, first.values, excluded, samples.edges, first.length

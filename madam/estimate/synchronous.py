@@ -120,11 +120,12 @@ def synchronous_signals(first: FirstMap, names: Sequence[str], team: Team) -> It
         yield Misfit(
             "plate",
             f"There is a signal that follows the half-wave plate, at {', '.join(map(str, harmonics))} times its angle. "
-            "The map takes it for sky, most of all in Q and U. Take those harmonics off the timelines first.",
+            "The map takes it for sky, most of all in Q and U. "
+            f"Set plate_harmonics = {max(harmonics[-1], 4)} or more, and if it drifts, raise plate_drift_order.",
         )
     if _evident(of_sweep, 1, 2, min(0.05 + 2 * first.lost_sky, 0.5)).any():
         yield Misfit(
             "azimuth",
             "There is a signal that repeats with each sweep and so follows the azimuth, as ground pickup does. "
-            "The map takes much of it for sky. Take a function of azimuth off the timelines first.",
+            "The map takes much of it for sky. Set azimuth_order = 8, or higher if it is set.",
         )

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from madam.config.keys import Settings
+from madam.config.keys import AZIMUTH, Settings
 from madam.config.sections import parsed
+from madam.config.text import normal
 from madam.errors import InputError, Problems, Warnings
 from madam.formats import overrides
 from madam.formats.noise_models import StatedNoise, noise_models
@@ -15,7 +16,8 @@ from madam.formats.numeric import period_starts, plain, unit_of
 from madam.pointing.healpix import UNSEEN
 from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Detector, Flags, Observation, Pixels, Signal
 
-_UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "hwp_angle": "rad", "times": "s", "fknee": "Hz", "fmin": "Hz"}
+_UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "hwp_angle": "rad", "azimuth": "rad"}
+_UNITS |= {"times": "s", "fknee": "Hz", "fmin": "Hz"}
 
 
 def _require_kind_of_angle(name: str, given: Any) -> None:
@@ -52,6 +54,9 @@ class Extras(NamedTuple):
     times: Any = None
     convention: Any = "COSMO"
     frame: Any = None
+    azimuth: Any = None
+    templates: Any = None
+    focal_plane: Any = None
 
 
 def _flags(name: str, given: Any, mask_name: str, mask: Any, shape: tuple[int, ...]) -> list[Flags]:
@@ -77,6 +82,7 @@ class _Arrays:
     common_flags: Sequence[Flags]  # (samples,), as are the rest
     plate: np.ndarray | None
     times: np.ndarray | None
+    auxiliary: Mapping[str, np.ndarray]  # of either shape
 
 
 class ArrayDataset(Dataset):
@@ -96,6 +102,7 @@ class ArrayDataset(Dataset):
         # These go with the pointing, so that write_tod leaves such samples finite.
         flags = [Flags(values[own], mask) for values, mask in arrays.flags]
         flags.append(Flags(np.abs(arrays.signal[own] / UNSEEN - 1) < 1e-5))
+        flags += [Flags(~np.isfinite(each[own])) for each in arrays.auxiliary.values() if each.ndim == 2]
         if "pixels" in arrays.pointing:
             return Pixels(arrays.pointing["pixels"][own], self._nside, psi, flags=flags)
         name = self.description.observations[0].detectors[detector].name
@@ -107,11 +114,47 @@ class ArrayDataset(Dataset):
     def plate(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         return None if self._arrays.plate is None else self._arrays.plate[start:stop]
 
+    def auxiliary(self, observation: int, name: str, detector: int, start: int, stop: int) -> np.ndarray:
+        values = self._arrays.auxiliary[name]
+        return (values[detector] if values.ndim == 2 else values)[start:stop]
+
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         return None if self._arrays.times is None else self._arrays.times[start:stop]
 
     def writable_signal(self) -> np.ndarray:
         return self._arrays.signal
+
+
+def _auxiliary(extras: Extras, shape: tuple[int, ...], settings: Settings) -> dict[str, np.ndarray]:
+    """Those that the run uses."""
+    found = {}
+    if extras.azimuth is not None and AZIMUTH in settings.auxiliary_names:
+        found[AZIMUTH] = _shaped(AZIMUTH, extras.azimuth, shape[1:])
+    for name, given in named_templates(extras.templates).items():
+        if name in settings.auxiliary_names:
+            values = plain(f"templates[{name!r}]", given, unit_of(given))
+            found[name] = _shaped(f"templates[{name!r}]", values, shape if values.ndim > 1 else shape[1:])
+    return found
+
+
+def named_templates(given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('templates must give each timeline a name, as in {"thermometer": values}.')
+    return {normal(str(name)): values for name, values in (given or {}).items()}
+
+
+def _properties(focal_plane: Any, count: int, settings: Settings) -> list[tuple[tuple[str, str], ...]]:
+    """Each detector's."""
+    columns = []
+    for column in settings.plane_columns:
+        try:
+            values = [str(each) for each in np.asarray(focal_plane[column]).tolist()]
+        except (KeyError, TypeError, IndexError, ValueError):
+            values = None
+        if values is None or len(values) != count:
+            raise InputError(f"The run needs focal_plane[{column!r}], with a value for each of the {count} detectors.")
+        columns.append([(column, each) for each in values])
+    return list(zip(*columns, strict=True)) or [()] * count
 
 
 def open_arrays(
@@ -166,11 +209,11 @@ def open_arrays(
         efficiencies = [1.0] * len(names)
     if not all(0 <= each <= 1 for each in efficiencies):
         raise InputError("efficiency must be from 0 to 1.")
-    if extras.hwp_angle is not None and "psi" not in angles:
+    if extras.hwp_angle is not None and "psi" not in angles and not settings.plate_harmonics:
         raise InputError("hwp_angle needs psi, the angle without the plate. Pass both.")
-    detectors = [
-        Detector(name, (model,), efficiency=each) for name, model, each in zip(names, models, efficiencies, strict=True)
-    ]
+    described = zip(names, models, efficiencies, _properties(extras.focal_plane, len(names), settings), strict=True)
+    detectors = [Detector(name, (model,), efficiency=each, properties=own) for name, model, each, own in described]
+    auxiliary = _auxiliary(extras, given.shape, settings)
     starts = period_starts(periods, samples, warnings.add)
     observation = Observation(samples, detectors, period_starts=starts, name="madam.make_maps")
     description = Description(
@@ -183,6 +226,7 @@ def open_arrays(
         iau_angles=parsed(overrides.is_iau, extras.convention, "madam.make_maps", "convention"),
         unit=str(unit or ""),
         has_directions="pixels" not in angles,
+        auxiliary={name: values.ndim == 1 for name, values in auxiliary.items()},
         shared=False,
         summary={"source": "arrays"},
         warnings=warnings.messages,
@@ -195,5 +239,6 @@ def open_arrays(
         _flags("common_flags", extras.common_flags, "common_flag_mask", extras.common_flag_mask, (samples,)),
         plate=None if extras.hwp_angle is None else _shaped("hwp_angle", extras.hwp_angle, (samples,)),
         times=None if extras.times is None else _shaped("times", extras.times, (samples,)),
+        auxiliary=auxiliary,
     )
     return ArrayDataset(description, arrays, settings.nside_map)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from madam.destripe.baselines import Amplitudes
+from madam.joint.design import FittedExtras
 from madam.maps.binning import Binned
 from madam.products.record import Record
 from madam.timelines.reader import Reader
@@ -20,16 +21,18 @@ class Fit:
     sums: Binned | None = None  # of all the samples on the map's grid, where solving gave them without another pass
     sky: np.ndarray | None = None  # on request: all the fitted components, on the owned destriping submaps
     reuses_equation: bool = False  # of an earlier signal, whose hits and matrices are therefore this one's too
+    extras: FittedExtras | None = None  # the templates' amplitudes, and the streams
 
     def subtract(self, row: int, start: int, signal: np.ndarray) -> np.ndarray:
-        """y − F a, for this rank's samples from `start` on. This is the one place where it is formed."""
+        """y − F a − T t − G c, for this rank's samples from `start` on. This is the one place where it is formed."""
         if self.amplitudes is None:
             return signal
         grid = self.reader.plan.layout.grid
         first = grid.holding(start)
         last = grid.holding(start + signal.size - 1) + 1
         edges = grid.edges(first, last) - start
-        return self.reader.basis.subtract(signal, edges, self.amplitudes(row, first, last))
+        left = self.reader.basis.subtract(signal, edges, self.amplitudes(row, first, last))
+        return self.extras.subtract(self.timelines, row, start, left) if self.extras else left
 
     def cleaned(self) -> Timelines:
         return replace(self.timelines, subtracted=self.subtract)

@@ -3,6 +3,7 @@
 from madam.maps.making import Binning
 from madam.parallel.log import Log
 from madam.parallel.team import Team
+from madam.products.extra_records import gathered_extras
 from madam.products.map_files import deliver_map
 from madam.products.provenance import provenance, unit_of
 from madam.products.record import Record
@@ -28,10 +29,13 @@ def write(maps: Binning, outputs: RunOutputs, team: Team, log: Log) -> Record:
 
     if fit.amplitudes and "baselines" in outputs.kept and not variant.label:
         record += gathered_baselines(fit.amplitudes, plan)
+        record += gathered_extras(fit.extras, team) if fit.extras else Record()
     if fit.amplitudes and "baselines" in outputs.written:
         with log.phase("writing baselines"):
             target = outputs.target("baselines", variant)
-            path = write_baselines(fit.amplitudes, plan, target, [("BUNIT", unit or "unknown", ""), *cards], team)
+            path = write_baselines(
+                fit.amplitudes, fit.extras, plan, target, [("BUNIT", unit or "unknown", ""), *cards], team
+            )
             record += outputs.announce("baselines", variant.label, path)
 
     if settings.write_tod and not variant.label:

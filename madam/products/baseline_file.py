@@ -6,7 +6,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -22,7 +22,7 @@ from madam.products import headers
 from madam.products.files import updating, write_at, writing
 from madam.timelines.layout import DetectorGroup, Layout
 
-VERSION = 1
+VERSION = 2  # with templates or streams; a file without any is as in version 1, and says so
 PIECE = 1 << 19  # values converted at a time
 BLOCK = 1 << 15  # bytes of an image that have one checksum
 
@@ -39,6 +39,7 @@ class BaselineFile:
     images: dict[str, int]  # the byte at which each image's data start
     notes: str = ""
     checksums: int | None = None  # the byte at which their table's rows start, if it has any
+    has_extras: bool = False  # as in extras_file.py
 
     @functools.cached_property
     def _grids(self) -> list[BaselineGrid]:
@@ -188,6 +189,7 @@ def create(
     cards: Sequence[headers.Card],
     images: Sequence[str] = ("BASELINES",),
     notes: str = "",
+    with_extras: bool = False,
 ) -> BaselineFile:
     """Fill an existing, empty file with everything but the amplitudes, which start as zeros."""
     detectors, periods, rows = [], [], 0
@@ -201,7 +203,7 @@ def create(
     width = max((len(headers.escape(name)) for name, *_ in detectors), default=1)
     own: list[headers.Card] = [
         ("MADAMFMT", "BASELINES", "Kind of file"),
-        ("FMTVERS", VERSION, "Version of the format"),
+        ("FMTVERS", VERSION if with_extras else 1, "Version of the format"),
         ("BASELEN", length or 0, "Samples per baseline; 0 is a whole period"),
         ("BASEFUNC", basis.family, ""),
         ("BASEORD", basis.order, ""),
@@ -231,7 +233,7 @@ def create(
         write_at(descriptor, end, table)
     first_rows = {(number, name): first for name, number, first, _ in detectors}
     place = end + len(table) - headers.padded(checksums.nbytes)
-    return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes, place)
+    return BaselineFile(path, length or 0, basis, groups, first_rows, offsets, notes, place, with_extras)
 
 
 def _groups(members: Iterable[tuple[int, str]], periods: np.ndarray) -> list[DetectorGroup]:
@@ -270,6 +272,7 @@ def open_file(path: Path) -> BaselineFile:
                 checksums = hdus["CHECKSUMS"].fileinfo()["datLoc"]
                 images = {name: images[name] for name in hdus["CHECKSUMS"].columns.names}
             file = BaselineFile(path, header["BASELEN"], basis, groups, first_rows, images, notes, checksums)
+            file = replace(file, has_extras=header["FMTVERS"] > 1)
             counts = [file.count(group) for group, _ in first_rows]
             if [*first_rows.values(), hdus["BASELINES"].header["NAXIS2"]] != np.cumsum([0, *counts]).tolist():
                 raise ValueError("its tables and its baselines do not agree")

@@ -78,3 +78,10 @@ def table(name: str, row: np.dtype, rows: int, units: Sequence[str] = (), cards:
 
 def whole_table(name: str, rows: np.ndarray) -> bytes:
     return table(name, rows.dtype, rows.size) + rows.tobytes().ljust(padded(rows.nbytes), b"\0")
+
+
+def table_of_columns(title: str, **columns: np.ndarray) -> bytes:
+    rows = np.zeros(len(next(iter(columns.values()))), [(name, each.dtype) for name, each in columns.items()])
+    for name, each in columns.items():
+        rows[name] = each
+    return whole_table(title, rows)

@@ -70,13 +70,6 @@ def _texts(texts: Iterable[str]) -> np.ndarray:
     return np.array([headers.escape(each) for each in texts], "S")
 
 
-def _plain_table(title: str, **columns: np.ndarray) -> bytes:
-    rows = np.zeros(len(next(iter(columns.values()))), [(name, each.dtype) for name, each in columns.items()])
-    for name, each in columns.items():
-        rows[name] = each
-    return headers.whole_table(title, rows)
-
-
 def _columns(estimates: Sequence[NoiseEstimate]) -> list[list[float]]:
     fields = "sigma", "fknee", "slope", "fmin", "good_fit", "start"
     return [[getattr(each, field) for each in estimates] for field in fields]
@@ -100,12 +93,12 @@ def write(
         _table("BY_PERIODS", PARAMETERS, ((name, _columns(each.by_periods)) for name, each in estimates.items())),
         _table("SPECTRA", SPECTRA, ((name, fit[1:5]) for name, fit in measured.fits.items())),
         _table("CHI2", CHI2, chi2),
-        _plain_table(
+        headers.table_of_columns(
             "DAYS", NAME=_texts(each.name for each in days), SAMPLES=np.array([each.samples for each in days], ">i8")
         ),
         _table("STUCK", STUCK, ((name, list(ranges.T)) for name, ranges in noise.stuck.items())),
-        _plain_table("BLIND", DETECTOR=_texts(sorted(noise.blind))),
-        _plain_table(
+        headers.table_of_columns("BLIND", DETECTOR=_texts(sorted(noise.blind))),
+        headers.table_of_columns(
             "FINDINGS", KIND=_texts(each.kind for each in findings), TEXT=_texts(each.warning for each in findings)
         ),
     ]

@@ -19,6 +19,9 @@ class Record:
     traffic: list[dict[str, int]] = field(default_factory=list)  # of each solve: the most that any rank holds or sends
     arrays: dict[str, KeptMap] = field(default_factory=dict)  # by kind, if kept
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, if kept
+    templates: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # by name and detector, likewise
+    couplings: dict[str, np.ndarray] = field(default_factory=dict)  # by detector
+    streams: dict[str, np.ndarray] = field(default_factory=dict)  # by group
     realisations: dict[int, KeptMap] = field(default_factory=dict)  # their destriped maps, if kept
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
     stuck: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, (n, 2): samples that the estimate flags

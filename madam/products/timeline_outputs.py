@@ -7,9 +7,11 @@ import numpy as np
 
 from madam.destripe.baselines import Amplitudes
 from madam.destripe.samples import Chunk
+from madam.joint.design import FittedExtras
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
+from madam.products.extras_file import append_extras
 from madam.products.files import Target, new_file, numbered
 from madam.products.headers import Card
 from madam.products.provenance import unit_of
@@ -36,15 +38,18 @@ def gathered_baselines(amplitudes: Amplitudes, plan: Plan) -> Record:
     return Record(baselines={name: np.concatenate(each)[:, columns] for name, each in parts.items()})
 
 
-def write_baselines(amplitudes: Amplitudes, plan: Plan, target: Target, cards: Sequence[Card], team: Team) -> Path:
+def write_baselines(
+    amplitudes: Amplitudes, extras: FittedExtras | None, plan: Plan, target: Target, cards: Sequence[Card], team: Team
+) -> Path:
     """Collective."""
     layout = plan.layout
     published: list[Path] = []
     with new_file(team, target, published) as partial:
-        file = team.on_root(
-            lambda: baseline_file.create(partial, target.path, layout.groups, plan.length, plan.basis, cards)
-        )
+        contents = layout.groups, plan.length, plan.basis, cards
+        file = team.on_root(lambda: baseline_file.create(partial, target.path, *contents, with_extras=bool(extras)))
         file.write(layout, amplitudes, team, target.path)
+        if extras:
+            append_extras(extras, partial, target.path, team)
     return published[0]
 
 

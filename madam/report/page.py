@@ -211,6 +211,13 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
     )
 
 
+def _extras(summary: dict[str, Any], main: dict[str, Any]) -> list[str]:
+    from madam.report import extras
+
+    own = (each for each in summary["solves"] if each["of"] == main.get("of"))
+    return list(extras.sections(next(own, {}), summary["inputs"]["unit"]))
+
+
 def _details(summary: dict[str, Any]) -> Iterator[str]:
     yield "<h2>Details</h2>"
     for name in ("inputs", "settings", "resources", "versions"):
@@ -236,6 +243,7 @@ def write_report(summary_path: Path, output: Path | None) -> Path:
         with warnings.catch_warnings(action="ignore"):  # such as a letter that the font lacks
             folder = summary_path.parent
             body = [*_overview(summary, main), *(_pictures(summary, main, folder) if main else ())]
+            body += _extras(summary, main)
             body += [*_half_rings(summary, folder), *_noise(summary, folder), *_details(summary)]
     except InputError:
         raise

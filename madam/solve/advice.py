@@ -1,7 +1,7 @@
 """Warnings after a solve, each with the remedy that fits its cause."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from madam.destripe.cg.state import State
 from madam.destripe.cg.stopping import WEAK
@@ -37,6 +37,20 @@ def _not_converged(model: Model, method: Method, state: State, weak: bool) -> st
     return f"{start} {advice} {_stronger_modes(model) if weak else ''}".strip()
 
 
+def pinned_scales(names: Sequence[str]) -> str:
+    return (
+        f"The data cannot tell {' or '.join(names)} from the templates or the common modes, so that part of the map is "
+        "as in the binned map, with any signal that they should have taken. Leave it out of the analysis."
+    )
+
+
+def flattened_scales(names: Sequence[str]) -> str:
+    return (
+        f"The data cannot tell {' or '.join(names)}, in some direction, from the templates or the common modes, so the "
+        "map lacks that part of a smooth sky. Leave it out of the analysis, or measure the loss on a simulated sky."
+    )
+
+
 def after_solving(
     model: Model, method: Method, state: State, weakest: WeakMode | None, undestriped: int, pinning: float
 ) -> Iterator[str]:
@@ -51,7 +65,8 @@ def after_solving(
             f"white noise. Lower cglimit to settle them. {_stronger_modes(model)}"
         )
     if undestriped:
-        remedy = "prior_span = stream" if model.prior else "kfilter = T, good_baseline_fraction or longer baselines"
+        remedy = "longer periods" if model.has_extras else "prior_span = stream"
+        remedy = remedy if model.prior else "kfilter = T, good_baseline_fraction or longer baselines"
         yield (
             f"{undestriped} baselines lie wholly in masked or rejected destriping pixels, so their samples are mapped "
             f"without destriping. Use {remedy}, or a smaller file_inmask."

@@ -1,11 +1,13 @@
 """What is said of a solve: its entry in the summary, and warnings of what it leaves in doubt."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from madam.destripe.binning import map_columns
 from madam.destripe.cg.state import State
+from madam.joint.coarse import CoarseLevel, Errors
 from madam.model import Method
 from madam.parallel.log import Log
 from madam.products.record import Record
@@ -20,7 +22,7 @@ def _traffic(equation: Equation) -> dict[str, int]:
     reader, scan = equation.reader, equation.scan
     column = 8 * reader.table.pixels_per_submap(reader.cross_grid)  # bytes of a submap's column
     own = {
-        "pointing_bytes": sum(store.bytes for store in scan.stores),
+        "pointing_bytes": scan.pointing_bytes,
         "recomputed_samples": sum(store.recomputed_samples for store in scan.stores),
         "baselines": equation.unknowns.rows * equation.unknowns.count,
         "local_map_bytes": column * map_columns(reader.components) * reader.table.count,
@@ -29,6 +31,19 @@ def _traffic(equation: Equation) -> dict[str, int]:
     }
     most = equation.team.max(np.array(list(own.values()), np.int64))
     return dict(zip(own, most.tolist(), strict=True))
+
+
+def _scale_entry(errors: Errors, nnz: int) -> dict[str, Any]:
+    names = {1: "I", 2: "QU", 3: "IQU"}.get(nnz, [str(k + 1) for k in range(nnz)])
+    sizes = {"size": errors.size, "error": errors.rms, "white_error": errors.white_rms}
+    entry = {"component": names[errors.component], "degree": errors.degree} | {k: float(v) for k, v in sizes.items()}
+    if errors.is_pinned or errors.is_flattened:
+        entry["held"] = "pinned" if errors.is_pinned else "flattened"
+    return entry
+
+
+def _scale_name(entry: dict[str, Any]) -> str:
+    return f"{['the mean', 'a gradient', 'the curvature'][min(entry['degree'], 2)]} of {entry['component']}"
 
 
 class Assessor:
@@ -58,7 +73,7 @@ class Assessor:
         for warning in advice.after_solving(equation.model, self._method, state, weakest, self._undestriped, pinning):
             log.warn(f"{problem.label.capitalize()}: {warning}" if problem.label else warning)
 
-        entry = {
+        entry: dict[str, Any] = {
             "of": problem.label,
             "converged": bool(state.converged),
             "steps": len(state.history),
@@ -70,4 +85,10 @@ class Assessor:
             "fast_paths": sorted(state.fast_paths | ({"first guess"} if state.guessed else set())),
             "residuals": state.history,
         }
+        if isinstance(coarse := equation.preconditioner, CoarseLevel):
+            entry["largest_scales"] = scales = [_scale_entry(each, equation.reader.nnz) for each in coarse.errors]
+            for held, message in (("pinned", advice.pinned_scales), ("flattened", advice.flattened_scales)):
+                names = [_scale_name(each) for each in scales if each.get("held") == held]
+                if names and not problem.label:
+                    log.warn(message(list(dict.fromkeys(names))))
         return Record(solves=[entry | pixels.counts], traffic=[_traffic(equation)])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from madam.destripe import pixel_matrices
-from madam.destripe.cg.stopping import Scales
+from madam.destripe.cg.stopping import Scales, fits_single
 from madam.destripe.levels import Levels
 from madam.destripe.one_pass import OnePassSystem
 from madam.destripe.preconditioners import Preconditioner
@@ -17,16 +17,21 @@ from madam.destripe.terms import Terms
 from madam.destripe.tiles import TILE_SAMPLES, Tiles
 from madam.destripe.unknowns import Unknowns
 from madam.diagnosis.outlook import Outlook, foresee
+from madam.joint.coarse import CoarseLevel
+from madam.joint.coarse_space import Operators, Pixels
+from madam.joint.design import Design
+from madam.joint.system import HeldSky, JointProjection, JointSystem, JointTerms
 from madam.kernels import buffers
 from madam.maps.binning import Binned
-from madam.model import Model
+from madam.model import Method, Model
 from madam.parallel.log import Log
 from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
 from madam.solve.pixels import DestripingPixels
 from madam.solve.pointing_store import PointingStore
 from madam.solve.prior_layout import lay_out_prior
-from madam.solve.terms import choose_terms
+from madam.solve.terms import choose_terms, with_extras
+from madam.timelines import plan as plans
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
@@ -53,17 +58,23 @@ class Scan:
     """What the pass over the data leaves of the pointing, the flags and the weights."""
 
     reader: Reader
+    unknowns: Unknowns
     projection: Projection  # B
     normals: np.ndarray  # FᵀC⁻¹F (rows, baselines, functions, functions)
     matrices: np.ndarray  # PᵀC⁻¹P and the hits, as in `Binned`
     pixels: DestripingPixels
     exchange: Exchange
-    stores: Sequence[PointingStore]  # each worker's
+    stores: Sequence[PointingStore]  # each worker's; none if the model has extras
+    pointing_bytes: int
     checksums: dict[Chunk, int]  # of each chunk's pointing and flags, if the equation is to be kept
     weight: float  # Σ C⁻¹ over the samples in use, on all ranks
     recomputes: bool  # pointing, on any rank
     general_weights: bool  # on any rank: pointing weights that are not 1, cos 2ψ and sin 2ψ
     serves_map: bool  # its pixels and weights give the map's sums, with no further pass
+
+    @property
+    def design(self) -> Design | None:
+        return self.projection.design if isinstance(self.projection, JointProjection) else None
 
     @property
     def has_lanes(self) -> bool:
@@ -94,11 +105,14 @@ class Equation:
 
     @property
     def unknowns(self) -> Unknowns:
-        return self.scan.reader.plan.unknowns
+        return self.scan.unknowns
 
     def sky_of(self, sums: np.ndarray) -> np.ndarray:
         """The map of these sums, on the owned destriping submaps."""
-        return pixel_matrices.solve(self.scan.pixels.inverses, sums, self.reader.components)
+        sky = pixel_matrices.solve(self.scan.pixels.inverses, sums, self.reader.components)
+        if held := _held_sky(self.preconditioner):
+            held.flatten(sums, sky)
+        return sky
 
     def scales(self, problem: Problem, binned_sky: np.ndarray) -> Scales:
         pixels = self.scan.pixels
@@ -125,6 +139,10 @@ class Equation:
         self.scan.projection.subtract_map(-self.sky_of(problem.pixel_sums), problem.sums)
 
 
+def _held_sky(preconditioner: Preconditioner) -> HeldSky | None:
+    return preconditioner.held if isinstance(preconditioner, CoarseLevel) else None
+
+
 def _tiles(scan: Scan, team: Team) -> Tiles | None:
     """Collective. None unless a baseline's pointing fits in one."""
     layout = scan.reader.plan.layout
@@ -139,19 +157,43 @@ def _tiles(scan: Scan, team: Team) -> Tiles | None:
 def make_system(scan: Scan, terms: Terms, preconditioner: Preconditioner, team: Team) -> System:
     """The fastest that applies this very K and preconditioner."""
     inverses = scan.pixels.inverses.triangles
+    if isinstance(terms, JointTerms):
+        return JointSystem(terms, preconditioner, scan.projection, inverses, _held_sky(preconditioner), team)
     if preconditioner.is_tiled:
         return OnePassSystem(terms, preconditioner, scan.projection, inverses, scan.stores, team)
     return System(terms, preconditioner, scan.projection, inverses, scan.has_lanes, team)
 
 
-def make_equation(scan: Scan, timelines: Timelines, is_accelerated: bool, team: Team, log: Log) -> Equation:
+def _with_coarse_level(scan: Scan, terms: Terms, inner: Preconditioner, dtype: type, team: Team) -> CoarseLevel:
+    assert isinstance(terms, JointTerms) and isinstance(scan.projection, JointProjection)
+    reader = scan.reader
+    usable = scan.pixels.inverses.solved & ~scan.pixels.masked
+    submaps, within = np.nonzero(usable)
+    directions = reader.cross_grid.centres(scan.exchange.submaps[submaps] * usable.shape[1] + within)
+    diagonal = np.flatnonzero(np.equal(*np.triu_indices(reader.nnz)))
+    pixels = Pixels(usable, directions, scan.matrices[usable][:, diagonal].T, scan.pixels.inverses)
+    return CoarseLevel(Operators(inner, terms, scan.projection, pixels, team), dtype)
+
+
+def make_equation(scan: Scan, timelines: Timelines, method: Method, team: Team, log: Log) -> Equation:
     """Collective: with the spectra of these timelines, whose weights must be the scan's."""
     reader = scan.reader
     model = reader.model
+    is_accelerated = plans.is_accelerated(reader.plan, method)
     with log.phase("building the prior and preconditioner" if model.prior else "building the preconditioner"):
         tiles = _tiles(scan, team) if is_accelerated and scan.recomputes and not model.is_sloped else None
         prior = lay_out_prior(timelines, reader.plan, team)
-        terms, preconditioner, levels = choose_terms(model, scan.normals, prior, team, tiles)
+        chosen = choose_terms(model, scan.normals, prior, team, tiles)
+        if isinstance(scan.projection, JointProjection):
+            chosen = with_extras(chosen, scan.normals, scan.projection, timelines, prior, team)
+        terms, preconditioner, levels = chosen
+
+    if scan.design and scan.pixels.usable("pixels") and not method.is_rough:
+        with log.phase("building the coarse level"):
+            in_single = is_accelerated and fits_single(scan.weight / scan.pixels.usable("samples"))
+            preconditioner = _with_coarse_level(
+                scan, terms, preconditioner, np.float32 if in_single else np.float64, team
+            )
 
     with log.phase("judging the fit"):
         outlook = foresee(timelines, reader, scan.pixels.usable("pixels"), team)

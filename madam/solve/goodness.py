@@ -5,9 +5,11 @@ from typing import Any
 
 from madam.destripe.cg.state import State
 from madam.diagnosis.causes import explain, slopes_within_pixels
+from madam.diagnosis.outlook import NOTICEABLE_LOSS
+from madam.joint.coarse import CoarseLevel
 from madam.parallel.log import Log
 from madam.parallel.sparse_map import SparseMap
-from madam.products.goodness import Goodness, is_scaled, warn_of
+from madam.products.goodness import Goodness, Misfit, is_scaled, warn_of
 from madam.solve.equation import Equation, Problem
 
 EXACT = 1e-6  # of the χ² that slopes within pixels would leave
@@ -32,7 +34,8 @@ class Judge:
 
     def _destriped(self, problem: Problem, state: State) -> SparseMap:
         binned = problem.binned
-        cleaned = problem.pixel_sums - self._equation.scan.projection.to_map(state.solution)
+        removed = self._equation.scan.projection.to_map(state.solution) if state.binned is None else state.binned
+        cleaned = problem.pixel_sums - removed
         return SparseMap(binned.pixel_grid, binned.submaps, self._equation.sky_of(cleaned)[..., : binned.nnz], 0.0)
 
     def _has_nothing_to_lose(self, goodness: Goodness, problem: Problem, state: State) -> bool:
@@ -51,6 +54,21 @@ class Judge:
         of_noise = (goodness.per_dof or 0) * self._pixels.values / (3 * self._pixels.usable("samples"))
         return slopes < ABOVE_NOISE * of_noise
 
+    def _lost_to_extras(self, goodness: Goodness, problem: Problem, state: State) -> Misfit | None:
+        """Extras weaken the largest scales alone, so that is news only where the loss exceeds their errors."""
+        coarse = self._equation.preconditioner
+        if not isinstance(coarse, CoarseLevel):
+            return None
+        outlook = self._equation.outlook
+        sky = self._destriped(problem, state).values
+        noise = min(goodness.per_dof or 0, 1) ** 0.5
+        worst = None
+        for errors in (each for each in coarse.errors if each.degree):
+            lost = outlook.lost_of_polynomials(errors.degree, errors.size, errors.mean_excess)
+            if lost > NOTICEABLE_LOSS and lost * coarse.rms_in(sky, errors) > 2 * noise * errors.rms:
+                worst = max(worst or (0.0, 0.0), (lost, errors.size))
+        return outlook.loss_warning(*worst, "the templates or the streams take") if worst else None
+
     def fit(self, problem: Problem, state: State, log: Log) -> dict[str, Any]:
         """The summary's entry. It is in the log too, with a warning for each misfit."""
         team = self._team
@@ -60,7 +78,7 @@ class Judge:
         goodness = Goodness(state.chi2, self._dof, team.sum(problem.energy), scaled)
         log.say(f"  Fit: {goodness}")
 
-        lost_sky = outlook.lost_sky()
+        lost_sky = outlook.lost_sky() or self._lost_to_extras(goodness, problem, state)
         if lost_sky and self._has_nothing_to_lose(goodness, problem, state):
             lost_sky = None
         kinds = warn_of(filter(None, [lost_sky, outlook.long_baselines()]), log)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from madam.destripe.pointing_matrix.general import GeneralPointing
-from madam.destripe.pointing_matrix.packed import PackedPointing, Packing, require_addressable
+from madam.destripe.pointing_matrix.packed import PackedPointing, Packing
 from madam.destripe.pointing_matrix.recomputed import RecomputedPointing
 from madam.destripe.pointing_matrix.sloped import SlopedPacking
 from madam.destripe.projection import PointingMatrix
@@ -44,6 +44,11 @@ def checksum(read: Sequence[Samples]) -> int:
     return hash(tuple(_hash(_words(array)) for array in arrays if array is not None))
 
 
+def packing_for(reader: Reader) -> Packing:
+    kind = SlopedPacking if reader.model.is_sloped else Packing
+    return kind.choose(reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length)
+
+
 class PointingStore:
     """One worker's. Past `budget` bytes, pointing that can be made again is not stored."""
 
@@ -51,9 +56,7 @@ class PointingStore:
         self._reader = reader
         self._shift = reader.shift_to(reader.cross_grid)
         self._unknowns = reader.plan.unknowns
-        kind = SlopedPacking if reader.model.is_sloped else Packing
-        packing = kind.choose(reader.nnz == 3, reader.cross_grid.pixels, reader.plan.layout.grid.length)
-        self.packing = packing
+        self.packing = packing = packing_for(reader)
         self.packed = PackedPointing(packing)
         self._general = GeneralPointing(reader.basis)
         self._budget = budget
@@ -81,8 +84,6 @@ class PointingStore:
         chunk = samples.chunk
         first = self._unknowns.position(chunk.detectors[0], chunk.first)
         second = self._unknowns.position(chunk.detectors[-1], chunk.first)
-        table = self._reader.table
-        require_addressable(table.count * table.pixels_per_submap(self._reader.cross_grid))
         if samples.general is not None:
             self._general.add(samples, self._shift, self._latest[1].current(), first)
         elif self.recomputed and self.bytes >= self._budget and not self._shares_stored_baselines(chunk):

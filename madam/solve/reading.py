@@ -4,26 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from madam.destripe.pointing_matrix.packed import require_addressable
 from madam.destripe.projection import Projection
 from madam.destripe.samples import Chunk, Samples
+from madam.destripe.unknowns import Unknowns
+from madam.joint.design import Design
+from madam.joint.sums import ExtraSums, leave_out, scales_for
+from madam.joint.system import JointProjection
+from madam.joint.windows import SampleStore
 from madam.kernels import buffers
 from madam.maps.binning import Binned, LocalMaps, exchange_for
 from madam.model import Method
 from madam.parallel.log import Log
+from madam.parallel.submaps import Exchange
 from madam.parallel.team import Team
 from madam.pointing import transport
 from madam.solve.equation import Equation, Problem, Scan
 from madam.solve.pixels import DestripingPixels, judge_pixels
-from madam.solve.pointing_store import PointingStore, checksum
+from madam.solve.pointing_store import PointingStore, checksum, packing_for
 from madam.solve.sums import BaselineSums, SlopeSums
 from madam.timelines.passes import walk
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
 
-def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader) -> list[Chunk]:
+def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader, unknowns: Unknowns) -> list[Chunk]:
     """Collective. Bᵀ of a map of these pixels counts each baseline's samples in them."""
-    unknowns = reader.plan.unknowns
     grid = reader.plan.layout.grid
     counts = unknowns.zeros()
     projection.subtract_map(pixels[..., None], counts)
@@ -33,13 +39,49 @@ def _chunks_touching(pixels: np.ndarray, projection: Projection, reader: Reader)
     for chunk in reader.chunks:
         own = np.hstack([counts_of(row, chunk.first, chunk.last) for row in chunk.detectors])
         touching = chunk.first + np.flatnonzero(own.any(axis=1))
-        if touching.size:
+        if touching.size and unknowns.extras:  # whose columns are at hand for whole chunks
+            narrowed.append(chunk)
+        elif touching.size:
             first = int(touching[0])
             last = int(touching[-1]) + 1
             start = max(grid.start_of(first), chunk.start)
             stop = min(grid.start_of(last), chunk.stop)
             narrowed.append(chunk._replace(first=first, last=last, start=start, stop=stop))
     return narrowed
+
+
+class _Sums:
+    """All that is added up of one signal. With `for_scan`, the matrices and the normals too."""
+
+    def __init__(self, timelines: Timelines, reader: Reader, design: Design | None, team: Team, for_scan: bool) -> None:
+        threads = team.workers.count
+        self._timelines = timelines
+        self._reader = reader
+        self.unknowns = design.unknowns if design else reader.plan.unknowns
+        self.matrices = LocalMaps.of_matrices(reader, team, reader.cross_grid, reader.nnz) if for_scan else None
+        self.maps = LocalMaps.of_sums(reader, team, reader.cross_grid, reader.nnz)
+        self.baselines = BaselineSums(reader, self.unknowns, threads, with_normals=for_scan)
+        self.slopes = SlopeSums(reader, team, with_matrices=for_scan)
+        self.extras = ExtraSums(design, timelines, threads) if design else None
+
+    def add(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
+        matrices = self.matrices[worker] if self.matrices else None
+        self.baselines.add(worker, samples, excluded, matrices, self.maps[worker])
+        self.slopes.add(worker, samples)
+        if self.extras:
+            self.extras.add(worker, samples, self._reader.in_use(samples, excluded))
+
+    def binned(self, exchange: Exchange, matrices: np.ndarray) -> Binned:
+        """Collective."""
+        sums = self.maps.collect(exchange)
+        return Binned(self._reader.cross_grid, self._reader.nnz, exchange.submaps, matrices, sums, sums)
+
+    def problem(self, binned: Binned, exchange: Exchange) -> Problem:
+        """Collective."""
+        if self.extras:
+            self.extras.finish(self.baselines.sums)
+        pixel_sums = self.slopes.behind(binned.sums, exchange)
+        return Problem(self._timelines, self.baselines.sums, binned, pixel_sums, self.baselines.energy)
 
 
 class _FirstPass:
@@ -51,34 +93,67 @@ class _FirstPass:
         self._reader = reader
         self._team = team
         self._keeps_checksums = method.keeps_equation
-        self._matrices = LocalMaps.of_matrices(reader, team, reader.cross_grid, reader.nnz)
-        self._sums = LocalMaps.of_sums(reader, team, reader.cross_grid, reader.nnz)
-        self._baselines = BaselineSums(reader, threads, with_normals=True)
-        self._slopes = SlopeSums(reader, team, with_matrices=True)
-        self._stores = [PointingStore(timelines, reader, method.pointing_budget / threads) for _ in range(threads)]
         self._checksums: dict[Chunk, int] = {}
 
+        self._design = Design(reader.plan) if reader.model.has_extras else None
+        self._sums = _Sums(timelines, reader, self._design, team, for_scan=True)
+        self._stores: list[PointingStore] = []
+        self._by_sample = None
+        if self._design:
+            self._by_sample = SampleStore(
+                self._design, packing_for(reader), reader.shift_to(reader.cross_grid), threads
+            )
+        else:
+            self._stores = [PointingStore(timelines, reader, method.pointing_budget / threads) for _ in range(threads)]
+
     def _add(self, worker: int, chunk: Chunk) -> None:
-        read = self._reader.read(self._timelines, chunk)
+        reader = self._reader
+        read = reader.read(self._timelines, chunk)
+        require_addressable(reader.table.count * reader.table.pixels_per_submap(reader.cross_grid))
         for samples in read:
-            self._baselines.add(worker, samples, self._reader.masked(), self._matrices[worker], self._sums[worker])
-            self._slopes.add(worker, samples)
-            self._stores[worker].add(samples)
+            self._sums.add(worker, samples, reader.masked())
+            if self._by_sample:
+                self._by_sample.add(worker, samples, reader.in_use(samples, reader.masked()), self._timelines)
+            else:
+                self._stores[worker].add(samples)
         if self._keeps_checksums:
             self._checksums[chunk] = checksum(read)
 
+    @property
+    def _all_stores(self) -> Sequence[PointingStore | SampleStore]:
+        return [self._by_sample] if self._by_sample else self._stores
+
+    @property
+    def _has_general_weights(self) -> bool:
+        return any(store.has_general_weights for store in self._all_stores)
+
+    def _projection(self, exchange: Exchange) -> Projection:
+        reader, workers = self._reader, self._team.workers
+        shape = reader.table.count, reader.table.pixels_per_submap(reader.cross_grid)
+        if self._design and (store := self._by_sample):
+            return JointProjection(
+                self._design, store.windows(), store.packing, shape, reader.components, exchange, workers
+            )
+        return Projection([store.finish() for store in self._stores], shape, reader.components, exchange, workers)
+
     def _leave_out_rejected(self, pixels: DestripingPixels, projection: Projection, log: Log) -> None:
         """They are known only after the pass, so the baselines in them are summed again."""
-        reader = self._reader
-        chunks = _chunks_touching(pixels.rejected, projection, reader) if reader.basis.is_constant else []
-        if not reader.basis.is_constant or any(store.has_general_weights for store in self._stores):
+        reader, sums = self._reader, self._sums
+        chunks = (
+            _chunks_touching(pixels.rejected, projection, reader, sums.unknowns) if reader.basis.is_constant else []
+        )
+        if not reader.basis.is_constant or self._has_general_weights:
             chunks = reader.chunks  # such weights could cancel in that count
 
         def add_again(worker: int, chunk: Chunk) -> None:
             for samples in reader.read(self._timelines, chunk):
-                self._baselines.add_again(worker, samples, pixels.excluded)
+                sums.baselines.add_again(worker, samples, pixels.excluded)
+                if sums.extras and isinstance(projection, JointProjection):
+                    rejected = reader.in_use(samples, reader.masked()) & ~reader.in_use(samples, pixels.excluded)
+                    sums.extras.add(worker, samples, rejected, sign=-1)
+                    leave_out(projection.windows, samples, rejected)
 
-        self._baselines.forget(chunks)
+        sums.baselines.forget(chunks)
         walk(chunks, add_again, self._team, log)
 
     def _on_any_rank(self, is_so: bool) -> bool:
@@ -91,42 +166,43 @@ class _FirstPass:
         return not self._on_any_rank(is_turned) and reader.map_grid.side <= reader.cross_grid.side
 
     def run(self, log: Log) -> tuple[Scan, Problem]:
-        reader, team = self._reader, self._team
+        reader, team, sums = self._reader, self._team, self._sums
+        normals = sums.baselines.normals
+        assert sums.matrices and normals is not None
         with log.phase("reading"):
             walk(reader.chunks, self._add, team, log)
-            parts = [store.finish() for store in self._stores]
             exchange = exchange_for(reader, team, reader.cross_grid)
-            sums = self._sums.collect(exchange)
-            matrices = self._matrices.collect(exchange)
-            pixel_sums = self._slopes.behind(sums, exchange)
-            binned = Binned(reader.cross_grid, reader.nnz, exchange.submaps, matrices, sums, sums)
-            local_shape = reader.table.count, reader.table.pixels_per_submap(reader.cross_grid)
-            projection = Projection(parts, local_shape, reader.components, exchange, team.workers)
+            projection = self._projection(exchange)
+            binned = sums.binned(exchange, sums.matrices.collect(exchange))
 
         with log.phase("inverting pixel matrices"):
-            pixels = judge_pixels(binned, reader, exchange, team, self._slopes.matrices(exchange))
+            pixels = judge_pixels(binned, reader, exchange, team, sums.slopes.matrices(exchange))
             log.say(f"  {pixels}")
             if pixels.counts["rejected_pixels"]:
                 self._leave_out_rejected(pixels, projection, log)
         buffers.release_chunk_memory()
 
-        normals = self._baselines.normals
-        assert normals is not None
+        weight = team.sum(normals[..., 0, 0].sum())
+        if isinstance(projection, JointProjection):
+            of_baseline = weight / max(team.sum(np.count_nonzero(normals)), 1)
+            projection.design.set_scales(scales_for(projection.design, projection.windows, of_baseline))
         scan = Scan(
             reader=reader,
+            unknowns=sums.unknowns,
             projection=projection,
             normals=normals,
-            matrices=matrices,
+            matrices=binned.matrices,
             pixels=pixels,
             exchange=exchange,
             stores=self._stores,
+            pointing_bytes=sum(store.bytes for store in self._all_stores),
             checksums=self._checksums,
-            weight=team.sum(normals[..., 0, 0].sum()),
+            weight=weight,
             recomputes=self._on_any_rank(any(store.recomputed_samples for store in self._stores)),
-            general_weights=self._on_any_rank(any(store.has_general_weights for store in self._stores)),
+            general_weights=self._on_any_rank(self._has_general_weights),
             serves_map=self._serves_map(),
         )
-        return scan, Problem(self._timelines, self._baselines.sums, binned, pixel_sums, self._baselines.energy)
+        return scan, sums.problem(binned, exchange)
 
 
 def read_first(timelines: Timelines, reader: Reader, method: Method, team: Team, log: Log) -> tuple[Scan, Problem]:
@@ -142,9 +218,7 @@ def read_further(signals: Sequence[Timelines], equation: Equation, log: Log) -> 
     scan, reader, team = equation.scan, equation.reader, equation.team
     if team.max(int(equation.breaks not in (None, signals[0].breaks))):
         return [None] * len(signals)
-    baselines = [BaselineSums(reader, team.workers.count, with_normals=False) for _ in signals]
-    maps = [LocalMaps.of_sums(reader, team, reader.cross_grid, reader.nnz) for _ in signals]
-    slopes = [SlopeSums(reader, team, with_matrices=False) for _ in signals]
+    sums = [_Sums(each, reader, scan.design, team, for_scan=False) for each in signals]
     differs = np.zeros(len(signals), np.int32)
 
     def add(worker: int, chunk: Chunk) -> None:
@@ -158,16 +232,11 @@ def read_further(signals: Sequence[Timelines], equation: Equation, log: Log) -> 
                     continue
                 checked = read
             for samples in read:
-                baselines[k].add(worker, samples, scan.pixels.excluded, sums=maps[k][worker])
-                slopes[k].add(worker, samples)
-
-    def problem(k: int) -> Problem:
-        sums = maps[k].collect(scan.exchange)
-        binned = Binned(reader.cross_grid, reader.nnz, scan.exchange.submaps, scan.matrices, sums, sums)
-        return Problem(
-            signals[k], baselines[k].sums, binned, slopes[k].behind(sums, scan.exchange), baselines[k].energy
-        )
+                sums[k].add(worker, samples, scan.pixels.excluded)
 
     with log.phase("reading"):
         walk(reader.chunks, add, team, log)
-        return [None if is_other else problem(k) for k, is_other in enumerate(team.max(differs))]
+        return [
+            None if is_other else own.problem(own.binned(scan.exchange, scan.matrices), scan.exchange)
+            for own, is_other in zip(sums, team.max(differs), strict=True)
+        ]

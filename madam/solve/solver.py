@@ -3,12 +3,15 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from madam.destripe.cg.state import State
 from madam.destripe.cg.steps import run_in_step
 from madam.destripe.vectors import Batch
+from madam.diagnosis.leftovers import measure_leftovers
+from madam.joint.design import FittedExtras
 from madam.kernels import buffers
 from madam.maps.fit import Fit
 from madam.maps.pixel_rules import no_pixel_solved
@@ -22,7 +25,6 @@ from madam.solve.progress import Progress
 from madam.solve.reading import read_first, read_further
 from madam.solve.resume.checkpoint import Checkpoint, Checkpoints
 from madam.solve.start import Starter
-from madam.timelines.plan import is_accelerated
 from madam.timelines.reader import Reader
 from madam.timelines.timelines import Timelines
 
@@ -44,7 +46,8 @@ class Solver:
         self._starter = Starter(equation, method)
         self._assessor = Assessor(equation, method)
         # With weak modes, the map depends on CG's path to it, and only the plain path is the same for every sky.
-        self._takes_fast_paths = equation.is_accelerated and (method.is_rough or equation.outlook.is_cross_linked)
+        has_no_weak_modes = equation.outlook.is_cross_linked or equation.model.has_extras  # a coarse level has those
+        self._takes_fast_paths = equation.is_accelerated and (method.is_rough or has_no_weak_modes)
 
     @property
     def has_pixels(self) -> bool:
@@ -54,7 +57,7 @@ class Solver:
     def with_spectra_of(self, timelines: Timelines, method: Method, log: Log) -> "Solver":
         """For the same samples and weights under another prior."""
         old = self.equation
-        return Solver(make_equation(old.scan, timelines, old.is_accelerated, old.team, log), method)
+        return Solver(make_equation(old.scan, timelines, method, old.team, log), method)
 
     def read(self, signals: Sequence[Timelines], log: Log) -> list[Problem | None]:
         """In one pass, if the method keeps the equation. None for a signal with other pointing or flags."""
@@ -66,7 +69,9 @@ class Solver:
         """`afresh` takes no checkpoint's state, and no fast path."""
         equation = self.equation
         batch = Batch(len(problems), equation.unknowns.size) if self._takes_fast_paths and not afresh else None
-        with_binned = equation.scan.recomputes or len(problems) > 1  # where it saves a costly pass at the end
+        with_binned = (
+            equation.scan.recomputes or equation.model.has_extras or len(problems) > 1
+        )  # where it saves a costly pass at the end
 
         states, searches = [], []
         for lane, (problem, checkpoint) in enumerate(zip(problems, checkpoints, strict=True)):
@@ -102,10 +107,19 @@ class Solver:
         removed = self.equation.scan.projection.to_map(state.solution) if state.binned is None else state.binned
         return np.subtract(problem.pixel_sums, removed, out=removed)
 
+    def _leftovers(self, fit: Fit, problem: Problem, state: State) -> dict[str, Any]:
+        scan = self.equation.scan
+        sky = scan.projection.on_local_pixels(self.equation.sky_of(problem.pixel_sums - state.binned))
+        return measure_leftovers(fit, sky, scan.pixels.excluded, self.equation.team)
+
     def _fit(self, problem: Problem, state: State, record: Record, wanted: Wanted) -> Fit:
         equation = self.equation
         model = equation.model
         fit = Fit(problem.timelines, equation.reader, equation.unknowns.amplitudes(state.solution), record)
+        if design := equation.scan.design:
+            fit = replace(fit, extras=FittedExtras(design, design.values_in(state.solution)))
+            if not problem.label and not self._method.is_rough:
+                record.solves[0]["leftovers"] = self._leftovers(fit, problem, state)
         if wanted is Wanted.SKY:
             return replace(fit, sky=equation.sky_of(self._cleaned_sums(problem, state)))
         if wanted is Wanted.SUMS and equation.scan.serves_map:
@@ -131,6 +145,8 @@ class Solver:
             records = []
             for problem, state in zip(problems, states, strict=True):
                 buffers.discard(problem.sums)
+                if state.binned is None and equation.scan.design:  # it is needed more than once
+                    state.binned = equation.scan.projection.to_map(state.solution)
                 records.append(self._assessor.assess(problem, state, log))
             equation.scan.projection.release()
 
@@ -140,5 +156,5 @@ class Solver:
 def read(timelines: Timelines, reader: Reader, method: Method, team: Team, log: Log) -> tuple[Solver, Problem]:
     """The reader's plan has the model."""
     scan, problem = read_first(timelines, reader, method, team, log)
-    equation = make_equation(scan, timelines, is_accelerated(reader.plan, method), team, log)
+    equation = make_equation(scan, timelines, method, team, log)
     return Solver(equation, method), problem

@@ -21,6 +21,7 @@ from madam.solve.equation import Equation, Problem
 from madam.solve.levels.chains import FixedLevels
 from madam.solve.levels.guess import LOOSEST_CGLIMIT, guess_without_sky
 from madam.solve.levels.monopole import Monopole
+from madam.solve.stored import read_solution
 
 
 def _from_file(path: Path, equation: Equation) -> State:
@@ -28,7 +29,7 @@ def _from_file(path: Path, equation: Equation) -> State:
     file = equation.team.on_root(lambda: baseline_file.open_file(path))
     with equation.team.together():
         file.require(plan.layout, plan.length, plan.basis, any_length=True)
-        solution = file.read_own(plan.layout)
+        solution = read_solution(file, plan, equation.scan.design)
 
     unknowns = equation.unknowns
     constrained = unknowns.zeros()
@@ -45,7 +46,7 @@ class Starter:
         self._method = method
         self._vectors = Vectors(equation.team)
         self._monopole = Monopole(equation)
-        self._may_guess = method.is_rough or method.cglimit <= LOOSEST_CGLIMIT
+        self._may_guess = (method.is_rough or method.cglimit <= LOOSEST_CGLIMIT) and not equation.model.has_extras
 
     @functools.cached_property
     def _fixed_levels(self) -> FixedLevels | None:
@@ -100,6 +101,7 @@ class Starter:
             start = start._replace(has_guess=True)
 
         b = equation.right_hand_side(problem, binned_sky)
-        system = LinearSystem(equation.system, b, self._vectors, scales.misfit, self._monopole, start.is_given)
+        has_offsets = start.is_given or equation.model.has_extras
+        system = LinearSystem(equation.system, b, self._vectors, scales.misfit, self._monopole, has_offsets)
         binned = buffers.zeros(problem.pixel_sums.shape) if with_binned else None
         return state, search(system, state, space, start, limits, binned)

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from madam.destripe.baselines import Amplitudes
+from madam.joint.design import Design, FittedExtras
 from madam.parallel.team import Team
 from madam.products import baseline_file
 from madam.products.baseline_file import BaselineFile
+from madam.products.extras_file import StoredExtras
 from madam.timelines.plan import Plan
 
 
@@ -17,6 +19,12 @@ def open_stored(path: Path, plan: Plan, team: Team) -> BaselineFile:
     with team.together():
         file.require(plan.layout, plan.length, plan.basis)
     return file
+
+
+def stored_extras(path: Path, plan: Plan, team: Team) -> FittedExtras | None:
+    """Collective."""
+    stored = team.on_root(lambda: StoredExtras(baseline_file.open_file(path)).fitting(plan))
+    return stored.fitted(plan, team) if plan.model.has_extras else None
 
 
 def stored_amplitudes(path: Path, plan: Plan, team: Team) -> Amplitudes:
@@ -33,3 +41,13 @@ def stored_amplitudes(path: Path, plan: Plan, team: Team) -> Amplitudes:
         return file.read(group, name, at, at + last - first)
 
     return amplitudes
+
+
+def read_solution(file: BaselineFile, plan: Plan, design: Design | None) -> np.ndarray:
+    """This rank's vector, to start from. Extras are zero unless the file has just the same ones."""
+    baselines = file.read_own(plan.layout)
+    if not design:
+        return baselines
+    stored = StoredExtras(file)
+    extras = design.zeros() if stored.difference_from(plan) else stored.values_for(design)
+    return np.concatenate([baselines, design.unscaled(extras.flat)])

@@ -6,6 +6,7 @@ import numpy as np
 
 from madam.destripe import binning, slopes
 from madam.destripe.samples import Chunk, Samples
+from madam.destripe.unknowns import Unknowns
 from madam.kernels import buffers
 from madam.maps.binning import LocalMaps
 from madam.parallel.submaps import Exchange
@@ -16,10 +17,10 @@ from madam.timelines.reader import Reader
 class BaselineSums:
     """Threads add to different baselines."""
 
-    def __init__(self, reader: Reader, workers: int, with_normals: bool) -> None:
+    def __init__(self, reader: Reader, unknowns: Unknowns, workers: int, with_normals: bool) -> None:
         self._reader = reader
         self._shift = reader.shift_to(reader.cross_grid)
-        self._unknowns = unknowns = reader.plan.unknowns
+        self._unknowns = unknowns
         self._energies = [0.0] * workers
         self.sums = unknowns.zeros()
         self.normals = buffers.zeros((*unknowns.shape, unknowns.functions)) if with_normals else None
@@ -52,10 +53,7 @@ class BaselineSums:
 
     def add_again(self, worker: int, samples: Samples, excluded: np.ndarray | None) -> None:
         """After `forget`, of samples that were added with the mask alone."""
-        counted = samples.pixels >= 0
-        masked = self._reader.masked()
-        if masked is not None:
-            counted[counted] = masked[samples.pixels[counted] >> self._shift] == 0
+        counted = self._reader.in_use(samples, self._reader.masked())
         for weight, signal in zip(samples.chunk.weights, samples.signals, strict=True):
             self._energies[worker] -= weight * float(np.square(signal[counted]).sum())
         self.add(worker, samples, excluded)

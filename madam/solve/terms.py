@@ -12,8 +12,10 @@ from madam.destripe.prior.preconditioner import PriorPreconditioner
 from madam.destripe.prior.terms import PriorTerms
 from madam.destripe.terms import BlockTerms, DiagonalTerms, Terms
 from madam.destripe.tiles import Tiles
+from madam.joint.system import BaselineLevels, JointProjection, JointTerms
 from madam.model import Model
 from madam.parallel.team import Team
+from madam.timelines.timelines import Timelines
 
 
 class ChosenTerms(NamedTuple):
@@ -56,3 +58,28 @@ def choose_terms(
     if model.basis.size > 1:
         return _of_functions(normals, model.damping)
     return _of_constants(normals, model.damping, team, tiles)
+
+
+def with_extras(
+    chosen: ChosenTerms,
+    normals: np.ndarray,
+    projection: JointProjection,
+    timelines: Timelines,
+    prior: PriorLayout | None,
+    team: Team,
+) -> ChosenTerms:
+    """Collective: from those of the baselines alone."""
+    from madam.joint.preconditioner import JointPreconditioner  # scipy's linear algebra is slow to import
+
+    plan = projection.design.plan
+    is_linked = False
+    if prior:
+        restarts = plan.layout.grid.period_firsts - plan.layout.first
+        inside = restarts.searchsorted(prior.pieces["stop"]) - restarts.searchsorted(prior.pieces["start"], "right")
+        is_linked = bool(team.max(int(inside.any())))
+    preconditioner = JointPreconditioner(
+        chosen.terms, chosen.preconditioner, normals, projection, timelines, is_linked, team
+    )
+    fitted = sum(each.rank for each in preconditioner.families)
+    levels = BaselineLevels(chosen.levels, projection.design.unknowns, fitted)
+    return ChosenTerms(JointTerms(chosen.terms, projection), preconditioner, levels)

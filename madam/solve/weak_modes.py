@@ -42,10 +42,10 @@ def uniform_polarisation(equation: Equation) -> np.ndarray:
     """Collective: the parts of a uniform Q and U that offsets cannot mimic, which bound two eigenvalues from above.
 
     Where the angles hardly turn, these modes are too weak for CG to notice. Empty if the map has none, or if the
-    scan's tracks show them to be strong.
+    scan's tracks show them to be strong, or a coarse level solves for them.
     """
     is_polarised = equation.reader.nnz == 3 and equation.model.cross_rule.criterion != Criterion.INTENSITY_ALONE
-    if not is_polarised or equation.outlook.is_cross_linked:
+    if not is_polarised or equation.outlook.is_cross_linked or equation.model.has_extras:
         return np.zeros(0)
 
     inverses = equation.scan.pixels.inverses

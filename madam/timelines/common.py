@@ -4,6 +4,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from madam.pointing import plate
 from madam.pointing.boresight import Boresight
 from madam.pointing.frames import IDENTITY, Quaternion
@@ -17,7 +19,8 @@ KEPT_SAMPLES = 1 << 16  # beside the latest range; a chunk that crosses observat
 class Common:
     """Of samples start..stop of one observation. Each is read when first asked for."""
 
-    def __init__(self, dataset: Dataset, rotation: Quaternion, span: tuple[int, int, int]) -> None:
+    def __init__(self, dataset: Dataset, rotation: Quaternion, fits_plate: bool, span: tuple[int, int, int]) -> None:
+        self._fits_plate = fits_plate
         self._dataset, self._rotation, self._span = dataset, rotation, span
         self._read: dict[str, Any] = {}  # functools.cached_property would let only one thread read at a time
         self.samples = span[2] - span[1]
@@ -27,8 +30,17 @@ class Common:
             self._read[name] = read()
         return self._read[name]
 
+    def _read_flags(self) -> np.ndarray | None:
+        dataset = self._dataset
+        observation, *span = self._span
+        shared = (name for name, is_shared in dataset.description.auxiliary.items() if is_shared)
+        missing = [Flags(~np.isfinite(dataset.auxiliary(observation, name, 0, *span))) for name in shared]
+        if self._fits_plate and isinstance(angles := dataset.plate(*self._span), np.ndarray):
+            missing.append(Flags(~np.isfinite(angles)))
+        return bad_samples([*dataset.common_flags(*self._span), *missing])
+
     def flags(self) -> list[Flags]:
-        bad = self._once("flags", lambda: bad_samples(self._dataset.common_flags(*self._span)))
+        bad = self._once("flags", self._read_flags)
         return [] if bad is None else [Flags(bad)]
 
     def boresight(self) -> Boresight:
@@ -57,8 +69,9 @@ class Common:
 class CommonReads(threading.local):
     """Each thread keeps its latest ranges, since it reads all detectors of one before it goes on."""
 
-    def __init__(self, dataset: Dataset, rotation: Quaternion) -> None:
+    def __init__(self, dataset: Dataset, rotation: Quaternion, fits_plate: bool) -> None:
         self._dataset, self._rotation = dataset, rotation
+        self._fits_plate = fits_plate
         self._kept: dict[tuple[int, int, int], Common] = {}
 
     def at(self, observation: int, start: int, stop: int) -> Common:
@@ -66,5 +79,5 @@ class CommonReads(threading.local):
         if span not in self._kept:
             while sum(each.samples for each in self._kept.values()) > KEPT_SAMPLES or len(self._kept) > 32:
                 del self._kept[next(iter(self._kept))]
-            self._kept[span] = Common(self._dataset, self._rotation, span)
+            self._kept[span] = Common(self._dataset, self._rotation, self._fits_plate, span)
         return self._kept[span]

@@ -41,6 +41,7 @@ class Detector:
     sight: str = ""  # equal for detectors whose pointing is read from the same place; empty where unknown
     horn: str = ""  # equal for the detectors of one horn; by default, their names decide
     demodulated: bool = False
+    properties: tuple[tuple[str, str], ...] = ()  # the focal plane's values in the settings' `plane_columns`
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Description:
     unit: str = ""  # of the signal; empty where unknown
     relative_weights: bool = False  # the detectors' sigmas are right only up to a common factor
     has_directions: bool = True  # otherwise its pointing is `Pixels`
+    auxiliary: Mapping[str, bool] = field(default_factory=dict)  # those in use; True if all detectors share it
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     least_good: float = 0.0  # a detector's period with a smaller fraction of good samples is dropped
     files: frozenset[str] = frozenset()  # which no output may replace; may be empty on ranks other than 0
@@ -156,6 +158,10 @@ class Dataset(ABC):
     def plate(self, observation: int, start: int, stop: int) -> np.ndarray | UniformPlate | None:
         """The half-wave plate's angle in radians, if there is one."""
         return None
+
+    def auxiliary(self, observation: int, name: str, detector: int, start: int, stop: int) -> np.ndarray:
+        """A timeline for templates; the azimuth is in radians. NaN in a shared one flags all detectors."""
+        raise NotImplementedError("needed for those that the description names")
 
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         """In seconds, if the samples have any. A jump ends the period and the prior."""

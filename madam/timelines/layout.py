@@ -95,9 +95,11 @@ def _names(group: ObservationGroup) -> dict[int, str]:
     return {row: each.name for row, each in group.detectors.items()}
 
 
-def share_out(team: Team, groups: Sequence[ObservationGroup], grid: BaselineGrid) -> Layout:
+def share_out(
+    team: Team, groups: Sequence[ObservationGroup], grid: BaselineGrid, whole_periods: bool = False
+) -> Layout:
     """Equal numbers of samples, for data that every rank can read."""
-    edges, limits = grid.period_edges, even_cuts(grid, team.size, SNAP)
+    edges, limits = grid.period_edges, even_cuts(grid, team.size, np.inf if whole_periods else SNAP)
     first, last = limits[team.rank : team.rank + 2].tolist()
     described, parts = [], []
     for number, group in enumerate(groups):

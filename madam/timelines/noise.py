@@ -11,8 +11,8 @@ import numpy as np
 
 from madam.noise.draws import TotalNoise, stream_keys
 from madam.timelines.dataset import Detector, Noise
-from madam.timelines.layout import Layout
 from madam.timelines.observations import ObservationGroup, joined
+from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
 
 Models = Callable[[str], Sequence[Noise]]  # by name: in time order, with starts counted along all ranks' samples
@@ -65,7 +65,11 @@ def with_stuck(timelines: Timelines, stuck: Mapping[str, np.ndarray], origin: in
 class NoiseDraws:
     """A sample of a draw depends on the seed, the draw's number, the detector's name and the sample's place alone."""
 
-    def __init__(self, timelines: Timelines, layout: Layout, seed: int) -> None:
+    def __init__(self, timelines: Timelines, plan: Plan, seed: int) -> None:
+        layout = plan.layout
+        self._streams = sorted(plan.streams, key=lambda each: each.start)
+        kept = 64 + 2 * len({each.group for each in plan.streams})
+        self._drawn_streams = functools.lru_cache(kept)(lambda streams, number: streams.draw(seed, number))
         self._groups, self._detectors = timelines.observations.groups, timelines.detectors
         self._seed, self._origin = seed, layout.origin
         samples = max(int(each.period_edges[-1]) for each in layout.groups)
@@ -77,8 +81,19 @@ class NoiseDraws:
         name = hashlib.sha256(group.detectors[row].name.encode(errors="surrogatepass")).digest()
         return stream_keys((self._seed, number, int.from_bytes(name[:16])))
 
+    def _add_streams(self, number: int, row: int, start: int, out: np.ndarray) -> None:
+        stop = start + out.size
+        first = bisect.bisect_right(self._streams, start, key=lambda each: each.stop)
+        for streams in self._streams[first : bisect.bisect_left(self._streams, stop, key=lambda each: each.start)]:
+            coupling = streams.coupling_of(np.array([row]))[0]
+            if coupling.any():
+                low, high = max(start, streams.start), min(stop, streams.stop)
+                drawn = self._drawn_streams(streams, number)[:, low - streams.start : high - streams.start]
+                out[low - start : high - start] += coupling @ drawn
+
     def draw(self, number: int, row: int, start: int, stop: int) -> np.ndarray:
-        """float64 (n,); zero where the detector is left out."""
+        """float64 (n,); with the streams that it shares; zero where the detector is left out."""
+        first = start
         models, parts = self._detectors[row].noise, []
         while start < stop:
             later = bisect.bisect_right(models, start, key=lambda each: each.start)
@@ -89,4 +104,6 @@ class NoiseDraws:
             else:
                 parts.append(np.zeros(end - start))
             start = end
-        return joined(parts)
+        noise = joined(parts)
+        self._add_streams(number, row, first, noise)
+        return noise

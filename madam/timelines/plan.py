@@ -18,6 +18,7 @@ from madam.parallel.team import Team
 from madam.timelines import layout as layouts
 from madam.timelines import weights as weighting
 from madam.timelines.layout import Layout
+from madam.timelines.streams import Streams
 from madam.timelines.timelines import Timelines
 
 CHUNK_SAMPLES = 1 << 16  # with fewer, Python takes longer than staying in the L2 cache saves
@@ -62,6 +63,7 @@ class Plan:
     layout: Layout
     weights: Sequence[weighting.Weights]
     mates: Mapping[int, weighting.Mates]  # by group
+    streams: Sequence[Streams] = ()  # of the model's common modes, once they are found
 
     @property
     def length(self) -> int | None:
@@ -85,6 +87,13 @@ class Plan:
         sample = np.array(self.layout.grid.start_of(baseline))
         return [mate for mate in horn if mate != detector and self.weights[mate].at(sample) > 0]
 
+    def restarts(self) -> np.ndarray:
+        """The samples at which a template or a stream starts anew, in order."""
+        spans = {each.periods for each in self.model.templates} | ({1} if self.model.common_modes else set())
+        edges = (self.layout.groups[part.group].period_edges for part in self.layout.parts)
+        found = [own[:: periods or own.size] for own in edges for periods in spans]
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *found])) - self.layout.origin
+
     def _windows(self) -> Iterator[tuple[int, int]]:
         """Runs of baselines within which no weight changes, and no row's detector."""
         grid = self.layout.grid
@@ -93,6 +102,7 @@ class Plan:
             np.concatenate([[0], *(each.starts[1:][np.diff(each.values) != 0] for each in self.weights)])
         )
         cuts = {grid.holding(sample) for sample in changes if sample > grid.period_edges[0]}
+        cuts |= {grid.holding(sample) for sample in self.restarts() if sample > grid.period_edges[0]}
         cuts |= {part.first for part in self.layout.parts}
         own_cuts = [cut for cut in sorted(cuts) if first < cut < self.layout.last]
 
@@ -122,9 +132,12 @@ class Plan:
 
 def make_plan(timelines: Timelines, period_edges: np.ndarray, model: Model, team: Team, log: Log) -> Plan:
     """Collective: for the samples within these periods."""
-    arrange = layouts.share_out if timelines.shared else layouts.keep_in_place
     groups = timelines.observations.groups
-    layout = arrange(team, groups, BaselineGrid(period_edges, model.length))
+    grid = BaselineGrid(period_edges, model.length)
+    if timelines.shared:
+        layout = layouts.share_out(team, groups, grid, whole_periods=bool(model.common_modes))
+    else:
+        layout = layouts.keep_in_place(team, groups, grid)
     with team.together():
         mates = weighting.horn_mates(groups, model.weighting, layout.all_names, log.warn)
         weights = weighting.detector_weights(timelines, model.weighting.mode, mates)

@@ -91,7 +91,7 @@ class Pointer:
         self._nnz = dataset.description.nnz
 
         self.coordinates, self._rotation = _to_map_frame(dataset.description.frame, settings)
-        self._common = CommonReads(dataset, self._rotation)
+        self._common = CommonReads(dataset, self._rotation, bool(settings.plate_harmonics))
         self._iau_angles = dataset.description.iau_angles
 
         detectors = [each for _, present in observations.focal_planes() for each in present.values()]

@@ -140,6 +140,18 @@ class Reader:
                 self._masked_slots = len(values)
         return values.reshape(-1)
 
+    def signs(self, member: int) -> np.ndarray:
+        """From the pointing weights of a pair's first detector to those of its first or second."""
+        values = np.array([1.0] + [(-1.0) ** member] * (self.nnz - 1))
+        return np.concatenate([values, values.repeat(2)]) if self.model.is_sloped else values
+
+    def in_use(self, samples: Samples, excluded: np.ndarray | None) -> np.ndarray:
+        """bool: those that have no flag, and are in no `excluded` destriping pixel."""
+        used = samples.pixels >= 0
+        if excluded is not None:
+            used[used] = excluded[samples.pixels[used] >> self.shift_to(self.cross_grid)] == 0
+        return used
+
     def _edges(self, chunk: Chunk) -> np.ndarray:
         return self.plan.layout.grid.edges(chunk.first, chunk.last) - chunk.start
 
@@ -225,7 +237,8 @@ class Reader:
 
         shared = []
         # Each part needs an entry for every baseline, so short baselines gain nothing from three parts.
-        if apart.mean() <= pairs.MOST_APART and apart.size >= 12 * (edges.size - 1) and not self._least_fraction:
+        may_share = apart.size >= 12 * (edges.size - 1) and not self._least_fraction and not self.model.has_extras
+        if may_share and apart.mean() <= pairs.MOST_APART:
             shared = [self._samples(chunk, edges, first._replace(pixels=without(first.pixels, apart)), signals)]
             pointings = [each._replace(pixels=without(each.pixels, ~apart)) for each in pointings]
 

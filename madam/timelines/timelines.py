@@ -1,5 +1,6 @@
 """Any dataset as the map-maker sees it: one timeline for each detector, all equally long, with flags applied."""
 
+import bisect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from madam.errors import InputError
 from madam.pointing.grid import PixelGrid
 from madam.timelines import attitude as attitudes
 from madam.timelines.clock import Clock, time_jumps
-from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags, UniformPlate
+from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags, Noise, UniformPlate
 from madam.timelines.flags import bad_samples
 from madam.timelines.gaps import filled_in
 from madam.timelines.observations import Observations, joined
@@ -77,6 +78,27 @@ class Timelines:
         good &= self.pointing(detector, start, stop, pixel_grid).pixels >= 0
         stuck = self.stuck_samples(detector, start, stop)
         return good if stuck is None else good & ~stuck
+
+    def noise_at(self, row: int, sample: int) -> Noise:
+        models = self.detectors[row].noise
+        return models[bisect.bisect_right(models, sample, key=lambda each: each.start) - 1]
+
+    @property
+    def auxiliary_names(self) -> Mapping[str, bool]:
+        return self.description.auxiliary
+
+    def auxiliary(self, name: str, row: int, start: int, stop: int) -> np.ndarray:
+        """float64 (n,); NaN where it has no value, or all detectors are flagged."""
+        parts = []
+        for observation, place, first, last in self.observations.spans(row, start, stop):
+            values = np.array(self.dataset.auxiliary(observation, name, place or 0, first, last), float)
+            bad = bad_samples([*self.dataset.common_flags(observation, first, last), Flags(np.isinf(values))])
+            parts.append(values if bad is None else np.where(bad, np.nan, values))
+        return joined(parts)
+
+    def has_plate(self) -> bool:
+        observations = enumerate(self.observations.all)
+        return any(self.dataset.plate(k, 0, min(each.samples, 1)) is not None for k, each in observations)
 
     def plate_angles(self, start: int, stop: int) -> np.ndarray | None:
         """In radians, as the files have them; None without a plate."""

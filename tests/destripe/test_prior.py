@@ -60,7 +60,7 @@ def test_pinned_prior_is_the_centred_convolution(seed, sizes, reaches, threads):
     taps = [random.normal(size=reach) for reach in reaches]
     (values, diagonal), out = random.normal(size=(2, bounds[1])), np.empty(bounds[1])
     prior = PinnedPrior(pieces, taps, PieceTotals(pieces, 1, ALONE, bounds), ALONE, bounds, WORKERS[threads])
-    prior.apply(diagonal[None], values, out)
+    prior.apply(diagonal, values[None], out)
     for _, start, stop, model in pieces:
         own = values[start:stop]
         filtered = fftconvolve(own - own.mean(), symmetric(taps[model]), "same")

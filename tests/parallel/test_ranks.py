@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense import assert_close
-from idle_cases import COMMON, FOR_ALL, FOR_CALLS, FOR_FILES
+from idle_cases import COMMON, FOR_ALL, FOR_ARRAYS, FOR_CALLS, FOR_FILES
 from launching import ENVIRONMENT
 from surveys import read_map, table, write
 
@@ -44,7 +44,7 @@ def test_idle_ranks_change_nothing(mpirun, tmp_path, door):
 
 
 def test_every_key_is_tried_with_idle_ranks():
-    tried = {"path_output", *COMMON}.union(*FOR_ALL, *FOR_FILES, *FOR_CALLS)
+    tried = {"path_output", *COMMON}.union(*FOR_ALL, *FOR_ARRAYS, *FOR_FILES, *FOR_CALLS)
     assert not KEYS.keys() - tried, "add these to a case in tests/support/idle_cases.py"
 
 

@@ -8,6 +8,7 @@ SWITCHES = ("map", "binmap", "hits", "matrix", "wcov", "mask", "leakmatrix", "ba
 SUBSETS = {"bin_subsets": True, "detset": ["h: 19a, 22b"], "detset_nopol": ["one: 22a"], "survey": ["s: 0 - 200"]}
 
 COMMON = {"nside_map": 1, "base_first": "7 samples", "cglimit": 1e-22, "info": 0, "file_map": "map.fits"}
+COMMON_MODE = {"common_modes": 1, "common_mode_group": "g: 19*, 22a", "kfilter": True, "file_base": "b.fits"}
 FOR_ALL = [
     {f"file_{name}": f"{name}.fits" for name in BY_NAME} | {"write_tod": True, "file_summary": "s.yaml"},
     {f"write_{name}": True for name in SWITCHES} | {"file_root": "r", "file_map": "", "write_cut": True},
@@ -36,7 +37,13 @@ FOR_ALL = [
     {"pixel_model": "sloped", "nside_map": 2, "nside_cross": 1, "kfilter": True, "noise_realisations": 1},
     {"checkpoint": True, "checkpoint_interval": 1e-9, "path_checkpoint": Path("work"), "kfilter": True},
 ]
+FOR_ARRAYS = [
+    COMMON_MODE | {"write_tod": True},
+    {"azimuth_order": 2, "plate_harmonics": 1, "plate_drift_order": 1, "template": "heat", "file_base": "b.fits"},
+    {"common_modes": 1, "common_mode_column": "horn", "kfilter": True, "noise_realisations": 1, "azimuth_order": 1},
+]
 FOR_FILES = [
+    COMMON_MODE | {"write_tod": True},
     {"tod": "sky", "detector": NAMES[:3], "to_galactic": True, "fsample": 1, "nside_cross": 2, "pixmode_cross": 4},
     {"verify_checksums": False, "start_time": 1, "mission_time": 3, "time_unit": 100, "write_tod": True},
     {"noloops_time": 2, "ksecond": True, "base_second": "period", "file_pntperiod": Path("periods.txt")},
@@ -52,4 +59,7 @@ FOR_FILES = [
     {"file_geometry": Path("grid.fits"), "file_inmask": Path("grid.fits"), "file_covmat": "cov", "file_hit": "h.fits"},
     {"simulation": None, "dataset": Path("dataset.yaml")},
 ]
-FOR_CALLS = [{"mcmode": True, "kfilter": True, "noise_weights_from_psd": True, "radiometers": False, "fsample": 1}]
+FOR_CALLS = [
+    COMMON_MODE | {"noise_weights_from_psd": True},
+    {"mcmode": True, "kfilter": True, "noise_weights_from_psd": True, "radiometers": False, "fsample": 1},
+]

@@ -14,7 +14,7 @@ import yaml
 from astropy.io import fits
 from calls import arguments
 from dense import assert_close, random_data
-from idle_cases import COMMON, FOR_ALL, FOR_CALLS, FOR_FILES, NAMES
+from idle_cases import COMMON, FOR_ALL, FOR_ARRAYS, FOR_CALLS, FOR_FILES, NAMES
 from mpi4py import MPI
 from surveys import make_survey
 
@@ -54,6 +54,10 @@ def arrays(comm, share, settings):
     shift = 2 * (settings["nside_map"] - 1)
     given = {"pixels": DATA.pixels[own] << shift | (DATA.pixels[own] < 0) * -1, "psi": PSI[own], "fsample": 1}
     given |= {"sigma": DATA.sigma[rows], "fknee": 0.05, "slope": -1.5, "names": [NAMES[row] for row in rows]}
+    if settings.get("azimuth_order"):
+        times = np.arange(start, stop)
+        given |= {"azimuth": np.sin(times / 9), "hwp_angle": 0.7 * times, "templates": {"heat": np.cos(times**1.5)}}
+        given |= {"focal_plane": {"horn": [row // 2 for row in rows]}}
     periods = [each - start for each in DATA.periods if start <= each < stop]
     madam.make_maps(DATA.signal[own], periods=periods, comm=comm, **given | settings)
 
@@ -161,7 +165,11 @@ def through(door, cases, shares):
 
 if world.rank == 0:
     prepare()
-doors = {files: (FOR_ALL + FOR_FILES, SHARES[:1]), arrays: (FOR_ALL, SHARES), libmadam: (FOR_ALL + FOR_CALLS, SHARES)}
+doors = {
+    files: (FOR_ALL + FOR_FILES, SHARES[:1]),
+    arrays: (FOR_ALL + FOR_ARRAYS, SHARES),
+    libmadam: (FOR_ALL + FOR_CALLS, SHARES),
+}
 for door, (cases, shares) in doors.items():
     if door.__name__ in (sys.argv[2:] or [door.__name__]):
         through(door, cases, shares)

@@ -13,6 +13,8 @@ from madam.kernels import buffers
 class Operator(Protocol):
     """A and its preconditioner M. Every method is collective, and sums are over all ranks."""
 
+    trusted_fall: float  # of r · r, before rounding in single precision may have caught up with it
+
     def apply(self, values: np.ndarray, out: np.ndarray, binned: np.ndarray | None = None) -> None:
         """out = A values, in double precision. `binned` gets their sums in this rank's own pixels."""
 

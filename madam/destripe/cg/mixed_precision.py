@@ -18,7 +18,6 @@ from madam.destripe.vectors import Workspace
 UNSEEN_ERROR = 0.1  # of the last residual, from any one step
 
 # When the true residual is due. These are ratios of r · r, and steps, since the last one.
-TRUSTED_FALL = 1e-12
 SUSPECT_RISE = 1e3
 TRUSTED_STEPS = 200
 LOST = 100  # a true r · r this far above CG's own, which has not fallen by as much either, calls for double precision
@@ -52,7 +51,7 @@ class SingleSteps:
         self._allow_errors()
 
         recent = state.history[self._true_step :]
-        has_fallen = state.rr < TRUSTED_FALL * self._true_rr
+        has_fallen = state.rr < self._system.operator.trusted_fall * self._true_rr
         has_risen = recent[-1] > SUSPECT_RISE * min(recent)
         return may_stop or has_fallen or has_risen or len(recent) >= TRUSTED_STEPS
 

@@ -104,6 +104,20 @@ class GeneralPointing:
         self.entries += int(starts[-1])
         self.bytes += sum(array.nbytes for array in kept)
 
+    def add_unmerged(self, samples: Samples, shift: int) -> None:
+        """With a constant baseline for each sample."""
+        good = samples.pixels >= 0
+        starts = np.append(0, np.cumsum(good)).astype(np.int32)
+        values = samples.chunk.weights[0] * samples.weights()[good, None]
+        self._blocks.append((0, starts, samples.pixels[good] >> shift, np.ascontiguousarray(values)))
+
+    def part(self, first: int, last: int, offset: int) -> "GeneralPointing":
+        """These baselines of its one chunk, at that place in the vector."""
+        ((_, starts, pixels, values),) = self._blocks
+        part = GeneralPointing(self._basis)
+        part._blocks = [(offset, starts[first : last + 1], pixels, values)]
+        return part
+
     def scatter(self, amplitudes: Any, sky: np.ndarray) -> None:
         """sky += PᵀC⁻¹F amplitudes"""
         for offset, *entries in self._blocks:

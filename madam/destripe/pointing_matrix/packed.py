@@ -336,8 +336,11 @@ class PackedPointing:
     def bytes(self) -> int:
         return 4 * self._packing.width * self.entries
 
-    def add(self, samples: Samples, shift: int, latest: np.ndarray, offsets: tuple[int, int]) -> None:
-        """`offsets` place the pair in the baseline vector. `latest` is an int64 per local pixel, zero at first."""
+    def add(self, samples: Samples, shift: int, latest: np.ndarray, offsets: tuple[int, int]) -> tuple[np.ndarray, int]:
+        """Returns the words that hold its entries, and the number of the first.
+
+        `offsets` place the pair in the baseline vector. `latest` is an int64 per local pixel, zero at first.
+        """
         packing, baselines = self._packing, samples.edges.size - 1
         needed = samples.pixels.size + packing.group * baselines + AHEAD + 2
         if not self._slabs or packing.width * (self._used + needed) > self._slabs[-1].size:
@@ -351,6 +354,7 @@ class PackedPointing:
         self.entries += self._used - start
         self._blocks[-1].append((start, self._used, baselines, *offsets, *samples.pair_weights))
         self._tables = []
+        return self._slabs[-1], start
 
     def runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each slab's words and blocks."""

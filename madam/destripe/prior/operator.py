@@ -83,17 +83,18 @@ class _Prior:
     def _trends(self, moments: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def apply(self, diagonal: np.ndarray, values: np.ndarray, out: np.ndarray, in_single: bool = False) -> None:
-        """out = (diagonal + C_a⁻¹) values on the pieces; the rest of `out` is left alone.
+    def apply(self, diagonal: np.ndarray | None, rows: np.ndarray, out: np.ndarray, in_single: bool = False) -> None:
+        """out = (diagonal + C_a⁻¹) rows on the pieces; the rest of `out` is left alone.
 
-        `diagonal` is (detectors, baselines), and the others are flat.
+        `rows` is (detectors, baselines), and the others are flat. Without a diagonal, C_a⁻¹ rows is added to `out`.
         """
-        rows, moments = values.reshape(diagonal.shape), np.empty((self._pieces.size, 4))
+        moments = np.empty((self._pieces.size, 4))
         self._workers.ranges(
             self._pieces.size,
             lambda a, b: _moments(rows, self._pieces[a:b], self._profiles, self._profile_edges, moments[a:b]),
         )
-        self._convolution.apply(rows, self._trends(self._totals(moments)), diagonal.reshape(-1), values, out, in_single)
+        added = out if diagonal is None else rows.reshape(-1)
+        self._convolution.apply(rows, self._trends(self._totals(moments)), diagonal, added, out, in_single)
 
 
 class PinnedPrior(_Prior):

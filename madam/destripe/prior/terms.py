@@ -66,4 +66,13 @@ class PriorTerms(Terms):
         self.bytes_sent = self._prior.bytes_sent(len(normals)) + totals.bytes_sent(3)
 
     def apply(self, values: np.ndarray, out: np.ndarray, tolerance: float = 0.0) -> None:
-        self._prior.apply(self._normals, values, out, in_single=tolerance > self._single_error)
+        self._prior.apply(
+            self._normals.reshape(-1),
+            values.reshape(self._normals.shape),
+            out,
+            in_single=tolerance > self._single_error,
+        )
+
+    def apply_prior(self, values: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0
+        self._prior.apply(None, values.reshape(self._normals.shape), out)

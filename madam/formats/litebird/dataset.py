@@ -172,7 +172,9 @@ def _read_headers(
     named = component_weights(section, settings, [])
     paths = team.on_root(lambda: Finder(section).files(section, "*.h5"))
     weights = named or dict.fromkeys(team.on_root(lambda: component_names(paths[0])), 1.0)
-    request = Request(tuple(weights), bool(named), bool(masks[0]), bool(masks[1]), not settings.temperature_only)
+    request = Request(
+        tuple(weights), bool(named), bool(masks[0]), bool(masks[1]), settings.needs_plate, settings.plane_columns
+    )
     return with_table_starts(read_in_shares(team, paths, lambda path: read_header(path, request), compact)), weights
 
 
@@ -197,7 +199,8 @@ def _with_plate(
     team: Team,
 ) -> LitebirdDataset:
     """Collective: the dataset, with the plate's starts settled."""
-    used = [number for number, each in enumerate(sources) if each.places and description.nnz > 1]
+    needs_plate = description.nnz > 1 or settings.plate_harmonics
+    used = [number for number, each in enumerate(sources) if each.places and needs_plate]
 
     def read(numbers: Sequence[int], origins: Mapping[str, float]) -> LitebirdDataset:
         part = replace(description, observations=[description.observations[used[k]] for k in numbers])

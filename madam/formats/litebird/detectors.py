@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from madam.config.keys import Settings
@@ -83,6 +84,8 @@ class FocalPlanes:
             for file, header in enumerate(block):
                 for row in header.rows_of(self._names):
                     with self.problems.collect():
-                        members.detectors.append(self._detector(header, row))
+                        members.detectors.append(
+                            replace(self._detector(header, row), properties=header.records[row].properties)
+                        )
                         members.places.append((file, row))
         return self._made[key]

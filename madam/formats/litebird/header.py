@@ -30,6 +30,7 @@ class Request:
     global_flags: bool
     flags: bool
     plate: bool
+    plane_columns: tuple[str, ...] = ()
 
 
 class Record(NamedTuple):
@@ -42,6 +43,7 @@ class Record(NamedTuple):
     alpha: float = 0.0
     pol_angle_rad: float = 0.0
     pol_efficiency: float = 1.0
+    properties: tuple[tuple[str, str], ...] = ()  # those of its other fields that the run needs
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,7 +153,7 @@ def _number(value: Any) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _records(listed: str, indices: str) -> tuple[Record, ...]:
+def _records(listed: str, indices: str, columns: tuple[str, ...]) -> tuple[Record, ...]:
     """A detector without a name of its own is told by its index in the simulation."""
     given = json.loads(listed)
     names = [str(each.get("name") or "") for each in given]
@@ -160,8 +162,9 @@ def _records(listed: str, indices: str) -> tuple[Record, ...]:
         if not name or counts[name] > 1:
             index = json.loads(indices)[row] if indices else row
             name = f"{name}_{index}" if name else f"det{index}"
-        numbers = {key: _number(each[key]) for key in Record._fields[1:] if each.get(key) is not None}
-        records.append(Record(name, **numbers))
+        numbers = {key: _number(each[key]) for key in Record._fields[1:-1] if each.get(key) is not None}
+        properties = tuple((column, str(each[column])) for column in columns if each.get(column) is not None)
+        records.append(Record(name, **numbers, properties=properties))
     return tuple(records)
 
 
@@ -207,7 +210,9 @@ def read_header(path: str, request: Request) -> Header:
             )
         leading = file[next((name for name in wanted if name in present), present[0])]
         attributes, samples = leading.attrs, leading.shape[-1]
-        records = _records(text_of(attributes["detectors"]), text_of(file.attrs.get("det_idx", "")))
+        records = _records(
+            text_of(attributes["detectors"]), text_of(file.attrs.get("det_idx", "")), request.plane_columns
+        )
         shape, places = (len(records), samples), range(len(records))
         components = {name: find_field(file, name, shape) for name in wanted}
         boresight = _rotations(file, BORESIGHT) if BORESIGHT in file else None

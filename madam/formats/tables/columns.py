@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from madam.config.keys import AZIMUTH
 from madam.errors import InputError
 from madam.formats import units
 from madam.formats.fits.angles import in_radians, rescaled
@@ -151,13 +152,16 @@ def _in_seconds(table: Table, time: Column, unit: str) -> Column:
 
 
 def open_common(name: FileName, common: Common, listing: Listing, polarised: bool) -> FileTable:
-    """Its columns are the time in seconds and then the plate's angle in radians, or either, or none."""
+    """Its columns are those that it has of the time in seconds, the auxiliary timelines and the plate's angle."""
     table, header, every = _find(name, listing)
     flags, good = choice.flag_columns(table, every, name)
     columns = []
     if common.time_column:
         time = choice.named(table, every, common.time_column)
         columns.append(_in_seconds(table, time, common.time_unit))
+    for kind, column in common.auxiliary_columns.items():
+        own = [choice.named(table, every, column)]
+        columns += in_radians(table, own, listing.angle_unit) if kind == AZIMUTH else own
     if common.plate_column:
         plate = [choice.named(table, every, common.plate_column)]
         columns += in_radians(table, plate, listing.angle_unit) if polarised else plate

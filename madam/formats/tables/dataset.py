@@ -26,7 +26,9 @@ def _detectors(inventory: Inventory) -> list[Detector]:
         sight = f"point {info.pointing}"
         horn = sight if users[info.pointing] > 1 else ""
         efficiency = info.efficiency * info.polarised
-        detectors.append(Detector(info.name, (noise,), info.psi_pol, efficiency, mount, sight, horn))
+        detectors.append(
+            Detector(info.name, (noise,), info.psi_pol, efficiency, mount, sight, horn, properties=info.properties)
+        )
     return detectors
 
 
@@ -35,6 +37,7 @@ class TableDataset(Dataset):
         request, attitude = inventory.request, inventory.request.attitude
         self._table, self._infos, self._reader = Catalogue(inventory.tables).table, request.infos, TableReader()
         self._common = request.listing.common
+        self._auxiliary = list(self._common.auxiliary_columns) if self._common else []
         self._units = inventory.units
         self._named_after = first_sum(settings, request.components)[0]
         detectors = _detectors(inventory)
@@ -49,6 +52,7 @@ class TableDataset(Dataset):
             frame=inventory.frame,
             iau_angles=request.listing.iau_angles,
             unit=inventory.units.unit,
+            auxiliary=dict.fromkeys(self._auxiliary, True),
             files=paths | ({attitude.table.path} if attitude else set()),
             summary=inventory.summary,
             notes=inventory.units.notes,
@@ -74,6 +78,12 @@ class TableDataset(Dataset):
 
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         return self._common_column(observation, 0, start, stop) if self._common and self._common.time_column else None
+
+    def auxiliary(self, observation: int, name: str, detector: int, start: int, stop: int) -> np.ndarray:
+        assert self._common
+        return self._common_column(
+            observation, bool(self._common.time_column) + self._auxiliary.index(name), start, stop
+        )
 
     def plate(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         return self._common_column(observation, -1, start, stop) if self._common and self._common.plate_column else None

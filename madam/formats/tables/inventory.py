@@ -75,6 +75,10 @@ def _request(settings: Settings) -> Request:
         else read_dataset(settings.dataset or {})
     )
     listing.checksums = settings.verify_checksums
+    if listing.common:
+        listing.common = replace(
+            listing.common, auxiliary=settings.auxiliary_names, fits_plate=bool(settings.plate_harmonics)
+        )
     problems, origin, satellite = Problems(), listing.origin, listing.satellite
     by_name = {info.name: info for info in listing.detectors}
     infos = [by_name[name] for name in chosen_detectors(settings, list(by_name), origin, problems)]
@@ -121,7 +125,7 @@ def _open_own(
 
     def open_one(name: FileName, key: Key) -> FileTable:
         if listing.common and key == COMMON:
-            return open_common(name, listing.common, listing, request.nnz == 3)
+            return open_common(name, listing.common, listing, request.nnz == 3 or listing.common.fits_plate)
         return open_table(name, 0 if len(key) == 2 else 3 if key[0] in polarised else 2, listing)
 
     own, found, copies = Problems(), list[FileTable | None](), Copies()

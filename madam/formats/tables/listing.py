@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from madam.config import text, values
+from madam.config.keys import AZIMUTH
 from madam.formats.fits.headers import split_hdu
 from madam.timelines.dataset import ANY_BIT
 
@@ -38,6 +39,7 @@ class DetectorInfo:
     fknee: float | None
     fmin: float | None
     efficiency: float = 1.0
+    properties: tuple[tuple[str, str], ...] = ()
 
 
 def number_or_na(word: str) -> float | None:
@@ -61,11 +63,23 @@ class Common:
     time_column: str
     time_unit: str  # instead of the column's TUNIT
     plate_column: str
+    azimuth_column: str
+    auxiliary: tuple[str, ...] = ()  # the names of the timelines that the run reads; all but the azimuth are columns'
+    fits_plate: bool = False
+
+    @property
+    def auxiliary_columns(self) -> dict[str, str]:
+        found = {name: self.azimuth_column if name == AZIMUTH else name for name in self.auxiliary}
+        return {name: column for name, column in found.items() if column}
 
     @property
     def names(self) -> set[str]:
         flags = (name for each in self.files[:1] for name in (*each.flag_columns, *each.good_columns))
-        return {name.upper() for name in (self.time_column, self.plate_column, *flags) if name}
+        return {
+            name.upper()
+            for name in (self.time_column, self.plate_column, self.azimuth_column, *self.auxiliary, *flags)
+            if name
+        }
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from madam.config import text, values
 from madam.config.sections import Section
@@ -54,9 +55,16 @@ def _angle_names(pointing: Section) -> list[str]:
     return [pointing.get("latitude", str), pointing.get("longitude", str), *pointing.each("psi", str, [])]
 
 
+def _properties(detector: Section) -> tuple[tuple[str, str], ...]:
+    given = detector.raw("properties", {})
+    if not isinstance(given, dict):
+        raise InputError(f"{detector.where('properties')}: write names with values, as in properties: {{wafer: w1}}.")
+    return tuple((str(name), str(value)) for name, value in given.items())
+
+
 def _detectors(top: Section, problems: Problems) -> tuple[list[DetectorInfo], Positions]:
     infos, positions = [], Positions()
-    known = ("name", "pointing", "psi_pol", "pol", "efficiency", *_NOISE, *_POSITION)
+    known = ("name", "pointing", "psi_pol", "pol", "efficiency", "properties", *_NOISE, *_POSITION)
     for each in (Section(item, "dataset.detectors", known) for item in top.items("detectors")):
         name = each.get("name", text.normal)
         sigma, slope, fknee, fmin = (each.get(key, number_or_na, None) for key in _NOISE)
@@ -70,7 +78,7 @@ def _detectors(top: Section, problems: Problems) -> tuple[list[DetectorInfo], Po
                 f"{info.where}: detectors with the pointing {pointing!r} have different positions. "
                 "Give each its own pointing."
             )
-        infos.append(info)
+        infos.append(replace(info, properties=_properties(each)))
     if len({info.name for info in infos}) < len(infos) or not infos:
         raise InputError(f"{top.where('detectors')}: list the detectors, each with a name of its own.")
     return infos, positions
@@ -90,9 +98,10 @@ def _satellite(top: Section, positions: Positions, finder: Finder) -> Satellite:
 
 
 def _common(top: Section, finder: Finder, problems: Problems) -> Common:
-    keys = ("time_column", "time_unit", "plate_column")
+    keys = ("time_column", "time_unit", "plate_column", "azimuth_column")
     section = Section(top.raw("common"), "dataset.common", (*_FILES, *keys))
-    common = Common(_files(section, (), {}, finder, problems), *(section.get(key, str, "") for key in keys))
+    time, time_unit, plate, azimuth = (section.get(key, str, "") for key in keys)
+    common = Common(_files(section, (), {}, finder, problems), time, time_unit, plate, azimuth)
     if common.time_unit and not units.seconds_in(common.time_unit):
         problems.add(
             f"{section.where('time_unit')}: time_unit = {common.time_unit!r} is unknown. Write s, ms, ns, h, d or MJD."

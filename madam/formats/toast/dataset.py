@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from madam.config import text
-from madam.config.keys import Settings
+from madam.config.keys import AZIMUTH, Settings
 from madam.config.sections import Section
 from madam.errors import InputError, Problems
 from madam.formats import overrides
@@ -26,7 +26,7 @@ from madam.pointing import frames
 from madam.timelines.dataset import Dataset, Description, Flags, Observation, Signal
 from madam.timelines.selection import chosen_detectors, first_sum
 
-_NAMES = ("times", "boresight", "plate", "common_flags", "flags", "noise_model", "view", "demodulated_in")
+_NAMES = ("times", "boresight", "plate", "azimuth", "common_flags", "flags", "noise_model", "view", "demodulated_in")
 KEYS = (*overrides.KEYS, *_NAMES, "components", "detector_flag_mask")
 COMMON_MASK, DETECTOR_MASK = 15, 7  # those of toast.ops.Madam
 
@@ -81,6 +81,9 @@ class ToastDataset(Dataset):
         field = self._headers[observation].plate
         return self._reader.read(field, start, stop) if field else None
 
+    def auxiliary(self, observation: int, name: str, detector: int, start: int, stop: int) -> np.ndarray:
+        return self._reader.read(self._headers[observation].auxiliary[name], start, stop)
+
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray:
         return self._reader.read(self._headers[observation].times, start, stop)
 
@@ -106,13 +109,15 @@ def _request(section: Section, components: Sequence[str], masks: tuple[int, int]
         tuple(components),
         section.get("times", text.normal, "times"),
         section.get("boresight", text.normal, USUAL_BORESIGHT),
-        plate=name("plate", polarised),
+        plate=name("plate", settings.needs_plate),
         flags=name("flags", masks[0]),
         common_flags=name("common_flags", masks[1]),
         noise_model=name("noise_model"),
         view=name("view") or "",
         stokes_boresight=name("demodulated_in", polarised and demodulated_in not in frames.FRAME_NAMES),
         with_psds=settings.uses_stated_spectra and not settings.file_spectrum,
+        auxiliary=tuple((each, name(each) or each if each == AZIMUTH else each) for each in settings.auxiliary_names),
+        plane_columns=settings.plane_columns,
     )
 
 
@@ -227,6 +232,7 @@ def open_dataset(team: Team, settings: Settings) -> ToastDataset:
         frame=frame,
         iau_maps=given.iau,
         unit=units.unit,
+        auxiliary=dict.fromkeys(settings.auxiliary_names, True),
         files=frozenset(each.path for each in found),
         summary=summary_of_files("toast", (each.stamp for each in headers), first_sum(settings, list(weights))),
         notes=[*plate_notes, *units.notes],

@@ -119,6 +119,7 @@ class FocalPlanes:
             self._made[key] = members = Members([], [])
             for row in rows_in_use(header, self._names, self._mask):
                 with self.problems.collect():
-                    members.detectors.append(self._detector(header, row))
+                    properties = tuple((name, own[row]) for name, own in header.instrument.properties.items())
+                    members.detectors.append(replace(self._detector(header, row), properties=properties))
                     members.rows.append(row)
         return self._made[key]

@@ -34,6 +34,8 @@ class Request:
     view: str
     stokes_boresight: str | None  # of demodulated observations
     with_psds: bool
+    auxiliary: tuple[tuple[str, str], ...]  # the run's name for each, and the file's
+    plane_columns: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Header:
     flags: Field | None
     view: np.ndarray | None  # the samples at which it starts and stops, in turn
     instrument: Instrument
+    auxiliary: dict[str, Field]
 
 
 def _optional(file: Any, folder: str, name: str | None, usual: str) -> str | None:
@@ -109,6 +112,7 @@ def read_header(path: str, request: Request) -> Header:
             member(file, model) if model else None,
             units[request.components[0]],
             request.with_psds,
+            request.plane_columns,
         )
         streams = {stream_of(name) for name in names}
         stokes_boresight = (
@@ -133,6 +137,10 @@ def read_header(path: str, request: Request) -> Header:
             flags=field(_optional(file, "detdata", request.flags, "flags"), own, "iub"),
             view=view,
             instrument=instrument,
+            auxiliary={
+                name: find_field(file, f"shared/{own}", (samples,), remedy=f"The {name} template needs it.")
+                for name, own in request.auxiliary
+            },
         )
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ class Instrument:
     gammas: np.ndarray  # radians
     efficiencies: np.ndarray
     noise: StoredNoise
+    properties: dict[str, list[str]]  # the focal plane's other columns that the run needs
 
     @functools.cached_property
     def digest(self) -> bytes:
@@ -32,7 +34,7 @@ class Instrument:
         noise = self.noise
         arrays = [self.flags, self.mounts, self.gammas, self.efficiencies, noise.weights, noise.knees]
         arrays += [array for each in noise.tables.values() for array in each]
-        content = ascii((self.names, list(noise.tables), noise.unit, noise.faults)).encode()
+        content = ascii((self.names, list(noise.tables), noise.unit, noise.faults, self.properties)).encode()
         return hashlib.sha256(b"".join([content, *(each.tobytes() for each in arrays)])).digest()
 
 
@@ -46,7 +48,9 @@ def _efficiencies(plane: Rows, names: list[str]) -> np.ndarray:
     return np.where([stream_of(name) is None for name in names], efficiencies, plane["pol_efficiency"])
 
 
-def read_instrument(file: Any, flags: dict[str, int], model: Any, signal_unit: str, with_psds: bool) -> Instrument:
+def read_instrument(
+    file: Any, flags: dict[str, int], model: Any, signal_unit: str, with_psds: bool, columns: Sequence[str]
+) -> Instrument:
     """`flags` has the detectors in their order. `model` is the noise model's group, or None."""
     names = list(flags)
     plane = Rows(member(file, PLANE), names)
@@ -60,4 +64,5 @@ def read_instrument(file: Any, flags: dict[str, int], model: Any, signal_unit: s
         gammas,
         _efficiencies(plane, names),
         read_noise(file, model, plane, names, signal_unit, with_psds),
+        {column: plane.texts(column, file.filename) for column in columns},
     )

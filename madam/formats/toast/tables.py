@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from madam.config.text import nearest
 from madam.errors import InputError
 from madam.formats import units
 from madam.formats.hdf5.files import member, text_of, whole
@@ -24,6 +25,13 @@ class Rows:
         rows = {text_of(name): row for row, name in enumerate(listed)}
         self._rows = np.array([rows.get(name, -1) for name in names], np.int64)
         self.missing: list[int] = np.flatnonzero(self._rows < 0).tolist()
+
+    def texts(self, column: str, path: str) -> list[str]:
+        if column not in self.columns:
+            raise InputError(f"{path}: the focal plane has no column {column!r}. {nearest(column, self.columns)}")
+        return [
+            text_of(each) if isinstance(each, bytes) else str(each) for each in self._table[column][self._rows].tolist()
+        ]
 
     def __getitem__(self, column: str) -> np.ndarray:
         """NaN for a detector that has no row."""

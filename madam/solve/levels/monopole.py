@@ -30,7 +30,7 @@ class Monopole(NullSpace):
         equation = self._equation
         scan, model = equation.scan, equation.model
         may_drop_intensity = model.cross_rule.criterion == Criterion.DROP_SMALL_MODES
-        if not (scan.general_weights or may_drop_intensity or model.damping):
+        if not (scan.general_weights or may_drop_intensity or model.damping or model.has_extras):
             return _Weights(scan.normals.reshape(-1), scan.weight)  # known without a pass over the pointing
 
         offset, weights, product = (equation.unknowns.zeros() for _ in range(3))

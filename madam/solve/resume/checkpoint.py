@@ -10,13 +10,16 @@ import numpy as np
 from madam.config.keys import KEYS, Settings
 from madam.config.load import as_plain
 from madam.destripe.cg.state import State
+from madam.joint.design import FittedExtras
 from madam.parallel.checksums import scrambled_sums
 from madam.parallel.log import Log
 from madam.parallel.team import Team
 from madam.products import baseline_file
+from madam.products.extras_file import append_extras
 from madam.products.files import Target, new_file
 from madam.solve.equation import Equation, Problem
 from madam.solve.resume.work_folder import VERSION, parse_notes, refusal, work_file
+from madam.solve.stored import read_solution
 from madam.timelines.timelines import Timelines
 
 SAME_SUM = 1e-7  # of the terms' own size; other ranks may round weights and sums differently
@@ -71,6 +74,7 @@ class Checkpoint:
         self.path = path
         self.interval = settings.checkpoint_interval
         self._plan = equation.reader.plan
+        self._design = equation.scan.design
         self._team = equation.team
         self._log = log
         self._may_have_guessed = equation.is_accelerated  # where the notes do not say
@@ -86,7 +90,10 @@ class Checkpoint:
     def save(self, state: State) -> None:
         plan = self._plan
         team = self._team
-        images = {"BASELINES": state.solution} | ({} if state.direction is None else {"DIRECTION": state.direction})
+        design = self._design
+        images = {"BASELINES": state.solution}
+        if state.direction is not None and not design:  # with a coarse level, little is lost by beginning anew
+            images["DIRECTION"] = state.direction
         notes = {
             "version": VERSION,
             "settings": self._settings,
@@ -97,10 +104,12 @@ class Checkpoint:
         }
 
         with new_file(team, Target(self.path, overwrite=True)) as partial:
-            contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes)
+            contents = plan.layout.groups, plan.length, plan.basis, (), list(images), json.dumps(notes), bool(design)
             file = team.on_root(lambda: baseline_file.create(partial, self.path, *contents))
             for name, values in images.items():
                 file.write(plan.layout, plan.unknowns.amplitudes(values), team, self.path, name)
+            if design:
+                append_extras(FittedExtras(design, design.values_in(state.solution)), partial, self.path, team)
         self._log.has_saved_work = True
         self._log.say(f"  Saved the state after step {len(state.history)} in {self.path}")
 
@@ -120,8 +129,10 @@ class Checkpoint:
                 raise refusal(self.path, "other data, noise parameters or mask")
 
             file.require(plan.layout, plan.length, plan.basis)
+            if file.has_extras != bool(self._design):
+                raise refusal(self.path, "other templates or common modes")
             direction = file.read_own(plan.layout, "DIRECTION") if "DIRECTION" in file.images else None
-            state = State(file.read_own(plan.layout), direction, notes["residuals"])
+            state = State(read_solution(file, plan, self._design), direction, notes["residuals"])
             state.guessed = notes.get("guessed", self._may_have_guessed)
         self._log.say(f"  Resuming after step {len(state.history)} from {self.path}")
         return state
