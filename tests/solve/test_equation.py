@@ -23,6 +23,10 @@ MODELS = {
     "pinned prior": PRIOR | {"prior_span": "period"},
     "stiff prior, with its filter": PRIOR | {"fknee": 0.002, "slope": -3.5, "base_first": 2},
     "intensity in threads": PRIOR | {"temperature_only": True, "nthreads": 2},
+    "templates": PRIOR | {"azimuth_order": 3, "azimuth": np.sin(np.arange(SAMPLES) / 50)},
+    "templates across the prior": PRIOR | {"plate_harmonics": 2, "hwp_angle": np.arange(SAMPLES) / 9},
+    "templates and streams": PRIOR
+    | {"common_modes": 2, "azimuth_order": 3, "azimuth": np.sin(np.arange(SAMPLES) / 50)},
     "small modes dropped": PRIOR | {"pixmode_cross": 4, "pixlim_cross": 0.3},
 }
 SIMULATED = {
@@ -46,6 +50,7 @@ def assert_symmetric_and_positive(apply, equation, dtype=np.float64):
     random, constrained = np.random.default_rng(0), equation.unknowns.zeros()
     equation.levels.shift(constrained, 1.0)
     used = np.repeat(equation.unknowns.baselines(constrained)[..., 0].ravel(), equation.unknowns.functions)
+    used = np.append(used, np.ones(equation.unknowns.extras))
     values = (random.normal(size=(4, used.size)) * used).astype(dtype)
     products = np.zeros_like(values)
     for own, product in zip(values, products, strict=True):
