@@ -44,7 +44,7 @@ class GroundWorkload:
         turning = np.abs(phase % 1 - 0.5) > (1 - TURNAROUND) / 2
         return np.pi / 2 - declination, 0.7 + sidereal - hour_angle, np.arctan2(np.sin(hour_angle), across), turning
 
-    def _own(self, rank: int, ranks: int, size: float = 1) -> range:
+    def observations_of(self, rank: int, ranks: int, size: float = 1) -> range:
         count = round(self.observations * size)
         return range(count * rank // ranks, count * (rank + 1) // ranks)
 
@@ -54,14 +54,14 @@ class GroundWorkload:
     def angles(self, rank: int, ranks: int) -> np.ndarray:
         """theta and phi, as (2, detectors, samples)."""
         of_pairs = [
-            np.hstack([self._angles(observation, offset)[:2] for observation in self._own(rank, ranks)])
+            np.hstack([self._angles(observation, offset)[:2] for observation in self.observations_of(rank, ranks)])
             for offset in self._offsets()[: self.detectors // 2]
         ]
         return np.stack(of_pairs, axis=1).repeat(2, axis=1)
 
     def call_arrays(self, rank: int, ranks: int, size: float = 1) -> dict:
         """One rank's arguments of `destripe` after `pars`, in order. Ranks take whole observations."""
-        own = self._own(rank, ranks, size)
+        own = self.observations_of(rank, ranks, size)
         shape = self.detectors, len(own), self.samples
         pixels, signal, weights = np.empty(shape, np.int32), np.empty(shape), np.ones((*shape, 3), np.float32)
         frequencies = np.geomspace(1e-5, FSAMPLE / 2, 300)

@@ -6,10 +6,12 @@ import pickle
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import healpy
 import numpy as np
+from contaminated import ALL_THREE, with_contaminants
 from harness import launch, median_run, table
 from one_call import memory
 from workloads import WORKLOADS
@@ -28,7 +30,11 @@ CASES = {
         "TAN": {"file_geometry": "TAN"},
         "CAR, fitted": FLAT | {"projection": "CAR"},
     },
+    "plate": {"all three": ALL_THREE},
+    "plate-1000": {"all three": ALL_THREE},
 }
+GROUND = {"ground": WORKLOADS["ground"], "plate": WORKLOADS["ground"]}
+GROUND["plate-1000"] = replace(WORKLOADS["ground"], detectors=1000, observations=2, samples=24_000)
 
 
 def _satellite_angles(name: str, first: int, count: int) -> np.ndarray:
@@ -49,11 +55,11 @@ def _satellite_angles(name: str, first: int, count: int) -> np.ndarray:
 
 def arguments(name: str, rank: int) -> dict:
     """A rank's of `make_maps`."""
-    workload = WORKLOADS[name]
+    workload = GROUND.get(name) or WORKLOADS[name]
     call, pars = workload.call_arrays(rank, RANKS), workload.pars()
     shape = len(call["dets"]), -1
     weights = call["pixweights"].reshape(*shape, 3)
-    if name == "ground":
+    if name in GROUND:
         theta, phi = workload.angles(rank, RANKS)
         noise = {"fknee": 0.4, "slope": -2.65, "fmin": 1e-4}
     else:
@@ -63,7 +69,8 @@ def arguments(name: str, rank: int) -> dict:
     given |= {"psi": np.arctan2(weights[..., 2], weights[..., 1], dtype=float) / 2, "periods": call["periods"]}
     given |= {"flags": call["pixels"].reshape(shape) < 0, "fsample": pars["fsample"], "frame": "equatorial"}
     given |= {"base_first": f"{pars['base_first']} s", "kfilter": True, "prior_span": "period"}
-    return given | noise | {"nside_map": pars["nside_map"], "seen_only": True}
+    given |= noise | {"nside_map": pars["nside_map"], "seen_only": True}
+    return with_contaminants(given, workload, workload.observations_of(rank, RANKS)) if "plate" in name else given
 
 
 def one_rank(folder: Path, keys: dict) -> None:
@@ -74,6 +81,9 @@ def one_rank(folder: Path, keys: dict) -> None:
     comm = MPI.COMM_WORLD
     with open(folder / f"{comm.rank}.pickle", "rb") as file:
         given = {key: value for key, value in (pickle.load(file) | keys).items() if value is not None}
+    contaminated = given.pop("contaminated", None)
+    if contaminated is not None and keys:
+        given["signal"] = contaminated
     Path("/proc/self/clear_refs").write_text("5")
     before = memory("VmRSS")
     comm.Barrier()
