@@ -16,6 +16,7 @@ nav:
       - fit.md
   - Going further:
       - small_fields.md
+      - ground.md
       - noise.md
       - realisations.md
       - cluster.md

@@ -4,8 +4,10 @@ import dataclasses
 import inspect
 import re
 import runpy
+import types
 from pathlib import Path
 
+import contaminated
 import dense
 import healpy
 import numpy as np
@@ -14,9 +16,15 @@ import yaml
 
 import madam
 from madam import analysis
+from madam.config.keys import Settings
 from madam.formats import opening
+from madam.templates import kinds
 
 ROOT = Path(__file__).parents[1]
+
+
+def examples_in(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def test_parameter_page_is_current():
@@ -58,7 +66,7 @@ def test_the_citation_is_of_this_release() -> None:
 def test_python_examples_run(survey, monkeypatch):
     monkeypatch.chdir(survey.folder)
     (survey.folder / "run.par").rename("params.par")
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL)
+    examples = examples_in("python.md")
     names = {}
     for example in examples:
         exec(example, names)
@@ -80,8 +88,7 @@ def test_public_names():
 
 
 def test_the_format_on_the_architecture_page_works(tmp_path, monkeypatch):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)
-    (tmp_path / "archive_format.py").write_text(code, encoding="utf-8")
+    (tmp_path / "archive_format.py").write_text(examples_in("architecture.md")[0], encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(opening.FORMATS, "archive", "archive_format")
     data, psi = dense.random_data(periods=[0])
@@ -92,3 +99,19 @@ def test_the_format_on_the_architecture_page_works(tmp_path, monkeypatch):
     result = madam.run(dataset=dataset, nside_map=1, base_first=20, cglimit=1e-22, keep="maps", info=0)
     data.pixels[flags % 2 == 1], data.sigma[:] = -1, 1
     dense.assert_close(result.destriped, dense.solve(data, 20)[2])
+
+
+def test_the_template_on_the_architecture_page_works(monkeypatch):
+    module = {}
+    exec(examples_in("architecture.md")[1], module)
+    monkeypatch.setattr(kinds, "KINDS", [*kinds.KINDS, types.SimpleNamespace(**module)])
+    monkeypatch.setattr(Settings, "line_frequency", 1.4, raising=False)
+    line = 50 * np.sin(2 * np.pi * 1.4 / contaminated.FSAMPLE * np.arange(contaminated.SCAN.plate.size))
+    result = contaminated.mapped(contaminated.noise() + line)
+    np.testing.assert_allclose(result.templates["line"]["det1"] - [0, 50], 0, atol=0.1)
+    assert result.chi2_per_dof == pytest.approx(1, abs=0.02)
+
+
+def test_the_ground_page_shows_its_parameter_file():
+    shown = yaml.safe_load(examples_in("ground.md", "yaml")[0])
+    assert shown.items() <= yaml.safe_load((ROOT / "params/ground.yaml").read_text(encoding="utf-8")).items()
