@@ -1,6 +1,7 @@
 """The Python interface: run a parameter file, or pass arrays and get maps back."""
 
 import functools
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from madam import commands
 from madam.config import load
+from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.formats import live
 from madam.formats.arrays import Extras, named_templates, open_arrays
 from madam.noise.fitting import NoiseEstimate
 from madam.parallel import launch
@@ -24,6 +27,7 @@ from madam.products import baseline_file
 from madam.products.outputs import Outputs
 from madam.products.record import Record
 from madam.solve.resume.work_folder import as_checkpointed
+from madam.timelines.dataset import Dataset
 from madam.timelines.scan import scan
 from madam.timelines.timelines import assemble
 
@@ -63,6 +67,11 @@ class Result:
             They are by detector, each of shape (periods, columns).
         couplings: Likewise, how strongly each detector sees its group's common modes, as (periods, `common_modes`).
         streams: Those modes by group, as (`common_modes`, samples). Without groups, the one name is "all".
+        gains: With `gain_periods`, each detector's gain in each run of so many periods. The TOD is the gain times the
+            true signal.
+        gain_errors: Their standard errors, likewise.
+        sky_amplitudes: Each detector's amplitudes of the maps in `file_sky_template`, in their order.
+        sky_amplitude_errors: Their standard errors, likewise.
     """
 
     destriped: np.ndarray | None
@@ -84,6 +93,10 @@ class Result:
     templates: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     couplings: dict[str, np.ndarray] = field(default_factory=dict)
     streams: dict[str, np.ndarray] = field(default_factory=dict)
+    gains: dict[str, np.ndarray] = field(default_factory=dict)
+    gain_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    sky_amplitudes: dict[str, np.ndarray] = field(default_factory=dict)
+    sky_amplitude_errors: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def _wcs(pixel_grid: PixelGrid) -> Any:
@@ -96,10 +109,14 @@ def _wcs(pixel_grid: PixelGrid) -> Any:
     return wcs
 
 
+def _union(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return one if np.array_equal(one, other) else np.union1d(one, other)  # which takes seconds for a whole sky
+
+
 def _result(record: Record, summary: Path | None) -> Result:
     kept = [*record.arrays.values(), *record.realisations.values()]
     listed = [each.pixels for each in kept if each.pixels is not None]
-    pixels = functools.reduce(np.union1d, listed) if listed else None  # realisations may differ in their flags
+    pixels = functools.reduce(_union, listed) if listed else None  # realisations may differ in their flags
     maps = {kind: each.on(pixels) for kind, each in record.arrays.items()}
 
     fit = record.fit or {}
@@ -123,6 +140,10 @@ def _result(record: Record, summary: Path | None) -> Result:
         templates=record.templates,
         couplings=record.couplings,
         streams=record.streams,
+        gains=record.gains,
+        gain_errors=record.gain_errors,
+        sky_amplitudes=record.sky_amplitudes,
+        sky_amplitude_errors=record.sky_amplitude_errors,
     )
 
 
@@ -158,9 +179,9 @@ def run(
 
 
 def make_maps(
-    signal: ArrayLike,
+    signal: Any,
     *,
-    fsample: float,
+    fsample: float | None = None,
     theta: ArrayLike | None = None,
     phi: ArrayLike | None = None,
     pixels: ArrayLike | None = None,
@@ -183,6 +204,7 @@ def make_maps(
     azimuth: ArrayLike | None = None,
     templates: Mapping[str, ArrayLike] | None = None,
     focal_plane: Mapping[str, ArrayLike] | None = None,
+    velocity: ArrayLike | None = None,
     seen_only: bool = False,
     comm: Any = None,
     **settings: Any,
@@ -192,9 +214,13 @@ def make_maps(
     The pointing broadcasts to the signal's shape. A list of rows will do for an array, and astropy units are converted.
     `sigma`, `fknee`, `slope`, `fmin` and `efficiency` each take one value for all detectors, or one for each.
 
+    In place of the arrays you can pass a litebird_sim `Simulation` or TOAST's `Data`, with keys such as `nside_map`
+    alone. The key `dataset` then takes the options that it has for that package's files.
+
     Args:
         signal: The samples, of shape (detectors, samples). NaN, −1.6375e30 or a numpy mask flags a sample.
-        fsample: The sampling rate, in Hz.
+            Or one of those objects.
+        fsample: The sampling rate of arrays, in Hz.
         theta: Each sample's colatitude, in radians.
         phi: Each sample's longitude, in radians.
         pixels: NESTED pixels at `nside_map`, instead of `theta` and `phi`. A pixel of −1 flags the sample.
@@ -219,36 +245,73 @@ def make_maps(
         templates: Timelines of your own to fit for each detector and period, by name. Each has the shape (samples,),
             or the signal's.
         focal_plane: Columns with a value for each detector, by name, for keys such as `common_mode_column`.
+        velocity: The observer's velocity around the Sun, for `remove_dipole`: in km/s, in the pointing's `frame`, and
+            of shape (samples, 3).
         seen_only: Return only the pixels that have samples, so that a small field takes little memory.
         comm: An MPI communicator. Each of its ranks passes its own samples, in time order by rank, and may have none.
-            By default this process works alone.
+            By default this process works alone, or with an object, the ranks that share it.
         settings: Any keys of a parameter file, such as `nside_map=64`. A bare `base_first` counts samples.
     """
-    launch.start()
-    from mpi4py import MPI
+    given = dict(locals())
+    if reader := live.reader_of(signal):
+        return _map_objects(reader, given)
+    if fsample is None:
+        raise InputError("make_maps needs fsample, the sampling rate of the arrays in Hz.")
 
-    with own_team(MPI.COMM_SELF if comm is None else launch.world(comm)) as team:
+    with own_team(_own_ranks(comm)) as team:
         with team.together():
             defaults = {"info": 0, "fsample": fsample} | (
                 {"template": list(named_templates(templates))} if templates is not None else {}
             )
             resolved = load.load("arrays", load.from_mapping(defaults | settings, "madam.make_maps"))
             pointing = {"theta": theta, "phi": phi, "pixels": pixels, "psi": psi}
-            flagging = flags, flag_mask, common_flags, common_flag_mask
-            extras = Extras(efficiency, *flagging, hwp_angle, times, convention, frame, azimuth, templates, focal_plane)
+            extras = Extras(**{name: given[name] for name in Extras._fields})
             dataset = open_arrays(resolved, signal, pointing, (sigma, slope, fknee, fmin), periods, names, extras)
-            timelines = assemble(dataset, resolved, found=scan(dataset, Team(MPI.COMM_SELF)))
-        own = load.as_plain(resolved) | {"psi": psi is not None, "frame": dataset.description.frame}
-        own |= {"seen_only": bool(seen_only), "templates": dict(dataset.description.auxiliary)}
-        first = team.on_root(lambda: own)
+        described = dataset.description
+        own = {"psi": psi is not None, "frame": described.frame, "templates": dict(described.auxiliary)}
+        own |= {"velocity": velocity is not None, "unit": described.unit if resolved.remove_dipole else ""}
+        _require_same_on_all(load.as_plain(resolved) | own | {"seen_only": bool(seen_only)}, team)
+        return _map_own(dataset, resolved, seen_only, team)
+
+
+def _own_ranks(comm: Any) -> Any:
+    launch.start()
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF if comm is None else launch.world(comm)
+
+
+def _require_same_on_all(own: dict[str, Any], team: Team) -> None:
+    first = team.on_root(lambda: own)
+    with team.together():
+        if differing := [key for key in own if own[key] != first[key]]:
+            raise InputError(f"Rank {team.rank} and rank 0 differ in {differing[0]}. Pass the same on every rank.")
+
+
+def _map_own(dataset: Dataset, settings: Settings, seen_only: bool, team: Team) -> Result:
+    """Collective: each rank brings its own samples."""
+    with team.together():
+        timelines = assemble(dataset, settings, found=scan(dataset, Team(_own_ranks(None))))
+    peers = team.split(tuple(each.name for each in timelines.detectors))
+    timelines = replace(timelines, first_sample=int(peers.sum_before(timelines.period_edges[-1:].copy())[0]))
+    settings = as_checkpointed(settings, team)
+    log = Log(settings.info, team.rank == 0)
+    outputs = Outputs(settings, [*_MAPS, "baselines", "realisations"], seen_only)
+    return _result(*Pipeline(timelines, outputs, settings, team, log).run(timelines, outputs, log))
+
+
+def _map_objects(reader: Any, given: dict[str, Any]) -> Result:
+    """`given` has the arguments of `make_maps`."""
+    objects, seen_only, comm, keys = (given.pop(name) for name in ("signal", "seen_only", "comm", "settings"))
+    parameters = inspect.signature(make_maps).parameters
+    for name in (name for name, value in given.items() if value is not parameters[name].default):
+        raise InputError(f"{name} describes arrays, and this object describes itself. To overrule it, use dataset.")
+
+    with own_team(_own_ranks(reader.communicator(objects) if comm is None else comm)) as team:
         with team.together():
-            if differing := [key for key in own if own[key] != first[key]]:
-                raise InputError(f"Rank {team.rank} and rank 0 differ in {differing[0]}. Pass the same on every rank.")
-        peers = team.split(tuple(each.name for each in timelines.detectors))
-        timelines = replace(timelines, first_sample=int(peers.sum_before(timelines.period_edges[-1:].copy())[0]))
-        resolved, log = as_checkpointed(resolved, team), Log(resolved.info, team.rank == 0)
-        outputs = Outputs(resolved, [*_MAPS, "baselines", "realisations"], seen_only)
-        return _result(*Pipeline(timelines, outputs, resolved, team, log).run(timelines, outputs, log))
+            settings = load.load("objects", load.from_mapping({"info": 0} | keys, "madam.make_maps"))
+        _require_same_on_all(load.as_plain(settings) | {"seen_only": bool(seen_only)}, team)
+        return _map_own(live.open_objects(reader, objects, settings, team), settings, seen_only, team)
 
 
 def read_baselines(path: str | os.PathLike) -> dict[str, np.ndarray]:

@@ -121,7 +121,7 @@ def check(options: argparse.Namespace, team: Team) -> None:
     memory = MemoryModel(timelines, plan, checked.method, work, threads)
     most, least = team.on_root(lambda: memory.estimate(share.held, ranks))
 
-    lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes)]
+    lines = [f"Note: {note}" for note in (*settings.notes, *timelines.description.notes, *checked.calibration.notes)]
     lines += [f"Data: {describe_size(timelines, plan, settings)}", *understood(timelines, plan, settings, team)]
     lines.append(f"Memory: about {size(most)} per rank on {ranks} ranks, {size(most * ranks)} in all")
     if least < 0.99 * most:

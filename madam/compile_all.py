@@ -18,7 +18,7 @@ from madam.formats.fits import tables
 from madam.kernels import cache, compiled
 from madam.parallel import submaps
 from madam.parallel.team import Team
-from madam.pointing import boresight
+from madam.pointing import boresight, directions
 from madam.pointing.geometry import north_up
 from madam.pointing.grid import FlatGrid, Healpix
 from madam.products.simulated_survey import write_dataset
@@ -75,6 +75,13 @@ def _with_extras(**settings: Any) -> None:
     api.make_maps(signal, azimuth_order=2, common_modes=1, **given | settings)
 
 
+def _calibrated(folder: Path, **settings: Any) -> None:
+    raw = SURVEY | {"dipoles": True, "gain_drift": 0.01, "bandpass": 0.01}
+    parameters = write_dataset(Team(MPI.COMM_SELF), read_survey(raw), folder / "raw", True, False)
+    for each in parameters:
+        api.run(each, comm=MPI.COMM_SELF, **SILENT | settings)
+
+
 def _without_a_run() -> None:
     """Those that need other ranks, or files that no run here writes."""
     slots = np.zeros(0, np.int64)
@@ -91,6 +98,7 @@ def _without_a_run() -> None:
     for grid in (Healpix(1), FlatGrid.of(north_up("CAR", "C", (0, 0), 1, (0, 0)))):
         for asked in (grid, grid.with_offsets_in(grid)):
             boresight.Boresight.of(quaternions, unturned).pointing(unturned, asked)
+    directions.of_boresight(*boresight.Boresight.of(quaternions, unturned), unturned)
 
 
 def _runs(folder: Path) -> Iterator[Callable[[], None]]:
@@ -124,6 +132,8 @@ def _runs(folder: Path) -> Iterator[Callable[[], None]]:
         yield partial(_with_extras, temperature_only=intensity, accelerate=accelerate, pixel_model=model)
     yield partial(_with_extras, efficiency=0.9, estimate_noise=True, noise_realisations=1)
     yield partial(_with_extras, efficiency=0.9, accelerate="always", kfilter=False)
+    for intensity, accelerate in itertools.product((False, True), ("always", "never")):
+        yield partial(_calibrated, folder, temperature_only=intensity, accelerate=accelerate)
     for kind in (float, np.int32, np.int64):
         yield partial(_from_arrays, kind)
         yield partial(_from_arrays, kind, psi=None, hwp_angle=None)

@@ -70,6 +70,11 @@ class Model:
         return bool(self.templates or self.common_modes)
 
     @property
+    def fits_contaminants(self) -> bool:
+        """With extras other than the calibration's."""
+        return bool(self.common_modes) or not all(each.is_calibration for each in self.templates)
+
+    @property
     def finest_grid(self) -> PixelGrid:
         return finer(self.map_grid, self.cross_grid)
 

@@ -1,4 +1,4 @@
-"""The paper's procedure: check, find the noise, read, solve, bin, write. Every method is collective.
+"""The paper's procedure: check, find the noise and the gains, read, solve, bin, write. Every method is collective.
 
 Making a `Pipeline` takes the first two steps, and `_map_batch` the other four. A *variant* is one signal to map: all
 the data, a part of each period, or a realisation. A *batch* is the variants that may be solved at once; as a rule, one.
@@ -24,6 +24,7 @@ class Pipeline:
     def __init__(self, timelines: Timelines, outputs: Outputs, settings: Settings, team: Team, log: Log) -> None:
         self._run = Run(timelines, outputs, settings, team, log)  # this checks it
         self._run.find_noise(timelines, log)
+        self._run.find_gains(timelines, log)
         self._run.find_common_modes(timelines, log)
         self._destriper = destriper_for(self._run)
 

@@ -142,6 +142,9 @@ class _Solving(Destriper):
         self._is_new = not problems
         problems = problems or self._read_anew(batch, signals, log)
         self._problems = [replace(each, label=variant.label) for each, variant in zip(problems, batch, strict=False)]
+        if self._run.guess and not batch[0].subchunk and signals[0].draw is None:
+            self._problems[0] = replace(self._problems[0], guess=self._run.guess)
+            self._run.guess = None
 
     def solve(self, log: Log) -> list[Fit]:
         run = self._run

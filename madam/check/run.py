@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from madam.check.calibration import Prepared, prepare_calibration
 from madam.check.covariance import covariance_pixels
 from madam.check.footprint import Work
 from madam.check.grids import require_directions, require_room_for_whole_maps, with_fitted_grid
@@ -40,6 +41,7 @@ class CheckedRun:
     method: Method
     batch_size: int  # the most realisations to solve at once
     covariance_pixels: np.ndarray | None = None  # in the order of the matrix's rows; None for all
+    calibration: Prepared = Prepared()
 
 
 def problems_without_data(outputs: Outputs, settings: Settings) -> list[str]:
@@ -203,6 +205,9 @@ def check_run(
     with log.phase("checking"):
         plan = _checked_plan(timelines, outputs, settings, team, log)
         log.say(f"  {describe_size(timelines, plan, settings)}")
+        plan, calibration = prepare_calibration(timelines, plan, settings, team, log)
+        for note in calibration.notes:
+            log.say(f"Note: {note}")
         if share is None:
-            return CheckedRun(plan, method_of(settings), 1)
-        return _fitted_to_memory(timelines, plan, outputs, share, settings, team, log)
+            return CheckedRun(plan, method_of(settings), 1, calibration=calibration)
+        return replace(_fitted_to_memory(timelines, plan, outputs, share, settings, team, log), calibration=calibration)

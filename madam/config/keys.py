@@ -6,7 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from madam.config import values
-from madam.config.values import Angle, DetectorSet, Length, TimeSpans, choice, integer, logical, real, within
+from madam.config.values import (
+    Angle,
+    DetectorSet,
+    Length,
+    SolarVelocity,
+    TimeSpans,
+    choice,
+    integer,
+    logical,
+    real,
+    within,
+)
+from madam.pointing.doppler import SUN
 from madam.pointing.geometry import Geometry
 
 
@@ -47,6 +59,7 @@ selecting = _group("Selecting and weighting", True)
 noise = _group("Estimating the noise", False)  # the noise itself is compared
 destriping = _group("Destriping", True)
 modelling = _group("Templates and common modes", True)
+calibrating = _group("Calibration", True)
 stopping = _group("Convergence", False)
 mapping = _group("The map", False)
 subsets = _group("Subsets and Monte Carlo", False)
@@ -194,6 +207,40 @@ class Settings:
         (), DETECTOR_SET, "A group, as `wafer1: w1_*, spare`. Detectors that are in none share no stream.", "repeated"
     )
 
+    remove_dipole: str | None = calibrating(
+        None,
+        _one_of("orbital", "total"),
+        "Take off the dipole of the motion around the Sun, or that and the Sun's own.",
+    )
+    solar_velocity: SolarVelocity = calibrating(
+        SolarVelocity(*SUN),
+        ("km/s, l, b", values.solar_velocity),
+        "The Sun's speed through the CMB, and its Galactic direction in degrees. The default is Planck's of 2018.",
+    )
+    file_velocity: Path | None = calibrating(
+        None, FILE, "A table of the velocity around the Sun.", default_text="the input's own, or from the dates"
+    )
+    observer: str | None = calibrating(
+        None,
+        _one_of("l2", "earth"),
+        "Take the velocity from the dates, for an observer at this place.",
+        default_text="l2 for litebird_sim",
+    )
+    start_date: float | None = calibrating(
+        None,
+        ("date", values.date),
+        "Of the input's first sample, as an MJD or `2025-01-31T12:00`.",
+        default_text="the input's own",
+    )
+    gain_periods: int = calibrating(0, _whole(0), "Fit each detector's gain in each run of this many periods.")
+    hold_mean_gain: bool = calibrating(False, FLAG, "Hold the mean gain at 1, even if the orbital dipole could set it.")
+    file_sky_template: tuple[Path, ...] = calibrating(
+        (), FILE, "A HEALPix map of I or of I, Q and U, whose amplitude is fitted for each detector.", "repeated"
+    )
+    file_gains_apply: Path | None = calibrating(
+        None, FILE, "Apply the gains and the sky templates' amplitudes in this `file_gains`, and do not fit them."
+    )
+
     cglimit: float = stopping(1e-12, AMOUNT, "Stop when r·r / r₀·r₀ falls below this.")
     iter_min: int = stopping(3, _whole(0), "The fewest CG steps.")
     iter_max: int = stopping(1000, _whole(0), "The most CG steps.")
@@ -281,6 +328,9 @@ class Settings:
     file_mask: str = output("", OUTPUT, "The solved pixels, and the value of the `pixmode_map` criterion.")
     file_leakmatrix: str = output("", OUTPUT, "Leakage matrices, one file per detector.")
     file_base: str = output("", OUTPUT, "The baselines.")
+    file_gains: str = output(
+        "", OUTPUT, "The gains and the sky templates' amplitudes, with errors.", default_text="after `file_map`"
+    )
     file_noise: str = output(
         "", OUTPUT, "What `estimate_noise` found, and the measured spectra.", default_text="after the first output"
     )
@@ -358,7 +408,16 @@ class Settings:
     def keys_of_extras(self) -> list[str]:
         """Those that are set, and ask for more unknowns than baselines."""
         own = (name for name, key in KEYS.items() if key.group == "Templates and common modes")
-        return [name for name in own if name not in _QUALIFIERS and getattr(self, name) and self.kfirst]
+        fitted = [*own, *(() if self.file_gains_apply else ("gain_periods", "file_sky_template"))]
+        return [name for name in fitted if name not in _QUALIFIERS and getattr(self, name) and self.kfirst]
+
+    @property
+    def calibrates(self) -> bool:
+        return bool(self.remove_dipole or self.gain_periods or self.file_sky_template or self.file_gains_apply)
+
+    @property
+    def fits_calibration(self) -> bool:
+        return bool({"gain_periods", "file_sky_template"}.intersection(self.keys_of_extras))
 
     @property
     def auxiliary_names(self) -> tuple[str, ...]:
@@ -430,6 +489,9 @@ REFUSED = {
 
 def named_files(settings: Settings) -> dict[str, Path]:
     """The input files that keys name."""
-    return {
-        name: getattr(settings, name) for name, key in KEYS.items() if key.kind == "file" and getattr(settings, name)
-    }
+    found: dict[str, Path] = {}
+    for name in (name for name, key in KEYS.items() if key.kind == "file" and getattr(settings, name)):
+        given = getattr(settings, name)
+        several = isinstance(given, tuple)
+        found |= {f"{name}_{number}": each for number, each in enumerate(given, 1)} if several else {name: given}
+    return found

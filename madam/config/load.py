@@ -152,6 +152,8 @@ def _parse(name: str, value: Any, entry: Entry) -> Any:
         return section
     if name == "realisation" and isinstance(value, (list, tuple)):
         value = ",".join(map(str, value))
+    if name == "solar_velocity" and isinstance(value, (list, tuple)):
+        value = " ".join(map(str, value))
     if key.kind in ("file", "file name", "folder"):
         overwrite = "!" * (key.kind == "file name" and str(value).startswith("!"))
         value = overwrite + parsed(

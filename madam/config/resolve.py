@@ -12,7 +12,9 @@ from madam.config.values import Length
 from madam.errors import InputError, Problems
 from madam.pointing.frames import FRAME_NAMES
 
-Dialect = Literal["command", "python", "arrays", "libmadam"]  # all but the last read as stand-alone Madam does
+Dialect = Literal[
+    "command", "python", "arrays", "objects", "libmadam"
+]  # all but the last read as stand-alone Madam does
 
 _FILE_KEYS = (
     "simulation",
@@ -59,6 +61,9 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     for key in {"arrays": _FILE_KEYS, "libmadam": (*_FILE_KEYS, "to_galactic")}.get(dialect, ()):
         if given.get(key):
             refuse(key, f"{key} applies to files, and this call passes arrays. Remove it.")
+    for key in ("simulation", "simulator", "file_pntperiod", "start_time", "mission_time") * (dialect == "objects"):
+        if given.get(key):
+            refuse(key, f"{key} applies to files, and this call passes objects. Remove it.")
     derived = tuple(key for key in ("nside_cross", "ksecond", "prior_ends", "spectrum_ends") if key not in given)
     given.setdefault("nside_cross", given.get("nside_map", Settings.nside_map))
     given.setdefault("prior_ends", "pinned" if given.get("prior_span") == "period" else "free")
@@ -72,6 +77,9 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
         settings = replace(settings, pixlim_cross=settings.pixlim_map)
     if settings.nsubchunk < 2:
         settings = replace(settings, nsubchunk=0)
+    if settings.fits_calibration and settings.file_map and not settings.file_gains:
+        name = f"{settings.file_map.removesuffix('.fits')}_gains.fits"
+        settings = replace(settings, file_gains=name, derived=(*derived, "file_gains"))
     _refuse_conflicts(settings, refuse)
     _refuse_mixed_grids(settings, refuse)
     _refuse_with_extras(settings, refuse)
@@ -117,8 +125,14 @@ def _refuse_with_extras(settings: Settings, refuse: Any) -> None:
     for key in s.keys_of_extras[:1]:
         for other in (other for other, is_set in conflicts.items() if is_set):
             refuse(key, f"{key} cannot be combined with {other}. Remove one.")
-    if s.common_modes and s.kfirst and s.mode_detweight == 1:
-        refuse("common_modes", "common_modes needs each detector's true weight. Set mode_detweight = 0 or 2.")
+    for key in {"common_modes", "gain_periods"}.intersection(s.keys_of_extras) if s.mode_detweight == 1 else ():
+        refuse(key, f"{key} needs each detector's true weight. Set mode_detweight = 0 or 2.")
+    if "gain_periods" in s.keys_of_extras and s.file_base_apply:
+        refuse("gain_periods", "gains cannot be fitted with file_base_apply. Give stored ones as file_gains_apply.")
+    if s.fits_calibration and s.mcmode:
+        refuse("mcmode", "mcmode cannot be combined with gain_periods or file_sky_template. Remove one.")
+    if s.file_velocity and s.observer:
+        refuse("observer", "file_velocity and observer each give the velocity. Keep one.")
     if s.common_mode_column and s.common_mode_group:
         refuse("common_mode_group", "common_mode_column and common_mode_group each make the groups. Keep one.")
 

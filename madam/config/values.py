@@ -1,5 +1,6 @@
 """Single values in every spelling that Fortran, Python and people use. Parsers raise ValueError with a remedy."""
 
+import datetime
 import fnmatch
 import math
 import re
@@ -11,6 +12,7 @@ from madam.limits import MAX_NSIDE
 from madam.pointing.flat import FACE_ORDER
 from madam.pointing.geometry import PROJECTIONS
 
+UNIX_ZERO = 40587.0  # as an MJD
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?"
 _TRUE, _FALSE = ("t", "true", "y", "yes", "on", "1"), ("f", "false", "n", "no", "off", "0")
 _SECONDS = {
@@ -252,3 +254,35 @@ def survey(text: str) -> TimeSpans:
             raise ValueError(f"write each span as start - stop, as in {example}")
         spans.append((real(match[1]), real(match[2])))
     return TimeSpans(name, tuple(spans))
+
+
+@dataclass(frozen=True)
+class SolarVelocity:
+    speed: float  # km/s
+    longitude: float  # Galactic, in degrees
+    latitude: float
+
+    def __str__(self) -> str:
+        return f"{self.speed!r}, {self.longitude!r}, {self.latitude!r}"
+
+
+def solar_velocity(text: str) -> SolarVelocity:
+    numbers = [real(each) for each in re.split(r"[\s,]+", text.strip("()[] "))]
+    if len(numbers) != 3 or not (0 <= numbers[0] < 3000 and abs(numbers[2]) <= 90):
+        raise ValueError("write the speed in km/s, and the Galactic longitude and latitude, as in 369.8, 264.0, 48.3")
+    return SolarVelocity(*numbers)
+
+
+def date(text: str) -> float:
+    """As an MJD. One without a time zone is in UTC."""
+    try:
+        mjd = real(text)
+    except ValueError:
+        try:
+            given = datetime.datetime.fromisoformat(text.strip())
+        except ValueError:
+            raise ValueError("write an MJD, or a date such as 2025-01-31T12:00") from None
+        mjd = UNIX_ZERO + given.replace(tzinfo=given.tzinfo or datetime.UTC).timestamp() / 86400
+    if not 15000 < mjd < 130000:
+        raise ValueError("write a date from the years 1900 to 2200, or its MJD")
+    return mjd

@@ -297,6 +297,16 @@ def _with_rough_noise(
     return with_noise(timelines, lambda name: [Noise(sigmas[name], spectra[name])], plan.layout.origin)
 
 
+def with_guessed_noise(timelines: Timelines, plan: Plan, team: Team, log: Log) -> tuple[Timelines, Plan]:
+    """Collective: with rough sigmas and a generous prior, for a solve that must come before the estimate."""
+    sigmas = _rough_sigmas(timelines, plan, plan.model.finest_grid, team)
+    longest_period = team.max(int(np.diff(plan.layout.grid.period_edges).max(initial=1)))
+    knee = KNEE * timelines.fsample / (plan.length or longest_period)
+    spectra = {name: KneeSpectrum(each**2 / timelines.fsample, knee, SLOPE) for name, each in sigmas.items()}
+    timelines = _with_rough_noise(timelines, sigmas, spectra, plan)
+    return timelines, make_plan(timelines, plan.layout.grid.period_edges, plan.model, team, log)
+
+
 def first_map(
     timelines: Timelines, lessons: Lessons, checked: CheckedRun, share: Share, settings: Settings, team: Team, log: Log
 ) -> FirstMap:

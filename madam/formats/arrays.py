@@ -17,7 +17,7 @@ from madam.pointing.healpix import UNSEEN
 from madam.timelines.dataset import ANY_BIT, Angles, Dataset, Description, Detector, Flags, Observation, Pixels, Signal
 
 _UNITS = {"theta": "rad", "phi": "rad", "psi": "rad", "hwp_angle": "rad", "azimuth": "rad"}
-_UNITS |= {"times": "s", "fknee": "Hz", "fmin": "Hz"}
+_UNITS |= {"times": "s", "fknee": "Hz", "fmin": "Hz", "velocity": "km/s"}
 
 
 def _require_kind_of_angle(name: str, given: Any) -> None:
@@ -57,6 +57,7 @@ class Extras(NamedTuple):
     azimuth: Any = None
     templates: Any = None
     focal_plane: Any = None
+    velocity: Any = None
 
 
 def _flags(name: str, given: Any, mask_name: str, mask: Any, shape: tuple[int, ...]) -> list[Flags]:
@@ -83,6 +84,7 @@ class _Arrays:
     plate: np.ndarray | None
     times: np.ndarray | None
     auxiliary: Mapping[str, np.ndarray]  # of either shape
+    velocity: np.ndarray | None  # (samples, 3)
 
 
 class ArrayDataset(Dataset):
@@ -118,11 +120,15 @@ class ArrayDataset(Dataset):
         values = self._arrays.auxiliary[name]
         return (values[detector] if values.ndim == 2 else values)[start:stop]
 
+    def velocity(self, observation: int, samples: np.ndarray) -> np.ndarray:
+        assert self._arrays.velocity is not None
+        return self._arrays.velocity[samples]
+
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         return None if self._arrays.times is None else self._arrays.times[start:stop]
 
-    def writable_signal(self) -> np.ndarray:
-        return self._arrays.signal
+    def in_memory(self, observation: int, detector: int, component: str) -> np.ndarray:
+        return self._arrays.signal[detector]
 
 
 def _auxiliary(extras: Extras, shape: tuple[int, ...], settings: Settings) -> dict[str, np.ndarray]:
@@ -227,6 +233,7 @@ def open_arrays(
         unit=str(unit or ""),
         has_directions="pixels" not in angles,
         auxiliary={name: values.ndim == 1 for name, values in auxiliary.items()},
+        velocity_frame="" if extras.velocity is None else frame or "E",
         shared=False,
         summary={"source": "arrays"},
         warnings=warnings.messages,
@@ -240,5 +247,6 @@ def open_arrays(
         plate=None if extras.hwp_angle is None else _shaped("hwp_angle", extras.hwp_angle, (samples,)),
         times=None if extras.times is None else _shaped("times", extras.times, (samples,)),
         auxiliary=auxiliary,
+        velocity=None if extras.velocity is None else _shaped("velocity", extras.velocity, (samples, 3)),
     )
     return ArrayDataset(description, arrays, settings.nside_map)

@@ -92,5 +92,5 @@ class CallDataset(Dataset):
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray:
         return self._arrays.timestamps[start:stop]
 
-    def writable_signal(self) -> np.ndarray:
-        return self._arrays.signal
+    def in_memory(self, observation: int, detector: int, component: str) -> np.ndarray:
+        return self._arrays.signal[detector]

@@ -1,6 +1,5 @@
 """The simulator as a dataset: one observation, with nothing on disk."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -11,6 +10,7 @@ from madam.config.text import nearest
 from madam.errors import InputError, Problems
 from madam.formats.spectrum_file import read_spectra
 from madam.parallel.team import Team
+from madam.simulate import instrument
 from madam.simulate.signal import NOISES, SKIES, Simulator
 from madam.simulate.survey import COMPONENTS, DETECTORS, Survey, read_survey
 from madam.timelines.dataset import Dataset, Description, Detector, Noise, Observation, Signal, UniformPlate
@@ -32,22 +32,26 @@ class SimulatedDataset(Dataset):
                 Detector(name, (model,), DETECTORS[leader], efficiency, simulator.mounts[leader], leader, name[:-1])
             )
         starts = survey.period_samples * np.arange(survey.periods)
-        summed = first_sum(settings, COMPONENTS)
+        summed = first_sum(settings, survey.components)
         sky_values = sum(SKIES.get(name, 0) for name in summed)
         self.description = Description(
             survey.fsample,
             [Observation(survey.period_samples * survey.periods, detectors, period_starts=starts)],
-            dict.fromkeys(named_components(settings) or COMPONENTS, 1.0),
+            dict.fromkeys(named_components(settings) or survey.components, 1.0),
             1 if settings.temperature_only else 3,
             attitude=simulator.attitude,
             frame="E",
             unit="K",
+            velocity_frame="E",
             held_bytes=48 * survey.sky_nside**2 * sky_values + HEALPY_BYTES * bool(sky_values),
-            summary={"source": "simulator", "components": summed, "survey": dataclasses.asdict(survey)},
+            summary={"source": "simulator", "components": summed, "survey": survey.as_plain()},
         )
 
     def signal(self, observation: int, detector: int, component: str, start: int, stop: int) -> Signal:
         return Signal(self._simulator.component(self._names[detector], component, start, stop))
+
+    def velocity(self, observation: int, samples: np.ndarray) -> np.ndarray:
+        return instrument.velocity(self._simulator.survey, samples)
 
     def plate(self, observation: int, start: int, stop: int) -> UniformPlate | None:
         survey = self._simulator.survey
@@ -59,7 +63,7 @@ def open_dataset(team: Team, settings: Settings) -> SimulatedDataset:
     names = chosen_detectors(settings, list(DETECTORS), "the simulator", problems)
     for name in named_components(settings):
         if name not in SKIES and not NOISES.fullmatch(name):
-            problems.add(f"The simulator has no component {name!r}. {nearest(name, COMPONENTS)}")
+            problems.add(f"The simulator has no component {name!r}. {nearest(name, survey.components)}")
     if settings.write_tod:
         problems.add("write_tod needs input files, and the simulator has none. Write some with `madam simulate`.")
     problems.raise_any()

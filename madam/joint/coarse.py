@@ -7,6 +7,7 @@ the last one was weak.
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ WEAK = 9.0  # the variance that the solve adds to a map's amplitude, over the wh
 MOST_MAPS, FEWEST_MAPS = 160, 12
 SPARE_BYTES, BYTES_PER_SAMPLE = 3e8, 12  # for Z, on one rank
 GRADIENT_STEPS = 3  # M is at its roughest where a stream drifts as a gradient of the sky goes by
+FEW_DETECTORS = 8
 HELD_SHARE = 0.3  # of one map's weight
 
 
@@ -73,6 +75,17 @@ class _Builder:
                 so_far = self.space.columns[first:].sum(axis=0, dtype=self._dtype) if step else None
                 self.space.add_mimic(np.pad(shape[None], ((component, 0), (0, 0))), less=so_far)
 
+    def add_calibration(self) -> None:
+        """The sky can take up a change of all gains. With few detectors, it can take much of any one's too."""
+        design = self.space.operators.projection.design
+        names = design.plan.layout.all_names
+        for template in (each for each in design.plan.model.templates if each.is_calibration):
+            sets = [[name] for name in names[template.sums_to_zero :]] if len(names) <= FEW_DETECTORS else []
+            for own in sets or [names] * (not template.sums_to_zero):
+                vector = design.uniform(template.name, own, self._dtype)
+                if self.space.has_room(1):
+                    self.space.add(vector, normalised=True)
+
     def lies_in(self, component: int, degree: int, sums: np.ndarray) -> bool:
         """Whether much of the skies with these sums (n, components, pixels) has this degree."""
         overlaps = self._team.sum(self._normalised(component, degree)[0] @ sums[:, component].T)
@@ -95,10 +108,10 @@ class _Builder:
         )
 
 
-def _add_degrees(builder: _Builder, stokes: int) -> list[tuple[int, int]]:
-    """Returns the components and degrees that it has added."""
+def _add_degrees(builder: _Builder, stokes: int, wanted: int) -> list[tuple[int, int]]:
+    """Of the first `wanted` components. Returns the components and degrees that it has added."""
     added = []
-    components = list(range(stokes))
+    components = list(range(wanted))
     for degree in itertools.count():
         size = len(builder.maps.of_degree(degree))
         has_monopole = degree == 0 and stokes != 2  # which is free
@@ -122,11 +135,15 @@ class CoarseLevel(Preconditioner):
     """
 
     def __init__(self, operators: Operators, dtype: type) -> None:
-        self._inner = operators.inner
+        self.inner = operators.inner
+        self.dtype = dtype
         self._team = operators.team
         self._usable = operators.pixels.usable
         builder = _Builder(operators, dtype)
-        added = _add_degrees(builder, len(operators.pixels.weights))
+        builder.add_calibration()
+        stokes = len(operators.pixels.weights)
+        # Gains mimic a smooth sky only through the dipole, which is in I.
+        added = _add_degrees(builder, stokes, stokes if operators.projection.design.plan.model.fits_contaminants else 1)
 
         free = find_free_modes(builder.space)
         maps = np.concatenate([free.flattened, free.pinned])
@@ -137,17 +154,25 @@ class CoarseLevel(Preconditioner):
         self._mimics = builder.space.columns
         self._inverse = builder.space.inverse()
         self._maps = builder.maps
+        self._added_modes = builder.space.added_modes()
         self.errors = []
         for each in sorted(added):
             is_flattened, is_pinned = (builder.lies_in(*each, sums) for sums in free.sums)
             self.errors.append(builder.errors(*each)._replace(is_flattened=is_flattened, is_pinned=is_pinned))
+
+    def added_modes(self) -> Iterator[np.ndarray]:
+        """Vectors whose squares sum to the covariance that the smooth skies add to K⁻¹."""
+        for amounts in self._added_modes:
+            vector = np.zeros(self._mimics.shape[1])
+            add_combination(self._mimics, amounts, vector)
+            yield vector
 
     def rms_in(self, sky: np.ndarray, errors: Errors) -> float:
         """Of the part of a map (submaps, pixels, components) that these errors are of."""
         return self._maps.rms_in(sky[self._usable, errors.component], errors.degree)
 
     def apply(self, values: np.ndarray, out: np.ndarray) -> float:
-        product = self._inner.apply(values, out)
+        product = self.inner.apply(values, out)
         own = products(self._mimics, values)
         amounts = self._inverse @ self._team.sum(own)
         add_combination(self._mimics, amounts.astype(out.dtype), out)

@@ -87,7 +87,8 @@ class CoarseSpace:
         """mapsᵀB Z (maps, columns), of listed ones."""
         return self.operators.team.sum(np.tensordot(maps, self.binned, ([1, 2], [1, 2])))
 
-    def add(self, vector: np.ndarray) -> None:
+    def add(self, vector: np.ndarray, normalised: bool = False) -> None:
+        """If it is to be `normalised`, it gets a weight of about 1 in K."""
         operators, new = self.operators, self.count
         self.count += 1
         vector[:] = self._columns[new] = vector.astype(np.float32)
@@ -99,6 +100,17 @@ class CoarseSpace:
         whole, of_sky = operators.team.sum(np.array(own))
         for matrix, row in ((self._without_sky, whole), (self._with_sky, whole - of_sky)):
             matrix[new, : self.count] = matrix[: self.count, new] = row
+        if normalised and whole[new] > 0:
+            scale = 2.0 ** -round(np.log2(whole[new]) / 2)  # which rounds nothing
+            for values in (
+                self._columns[new],
+                self._binned[new],
+                self._with_sky[new],
+                self._with_sky[:, new],
+                self._without_sky[new],
+                self._without_sky[:, new],
+            ):
+                values *= scale
 
     def add_mimic(self, sky: np.ndarray, less: np.ndarray | None = None) -> None:
         """M (Bᵀ sky − K less): the unknowns that look like a listed map, or what `less` lacks of them."""
@@ -119,8 +131,18 @@ class CoarseSpace:
         values, axes = np.linalg.eigh(self.matrix)
         return (axes / (np.abs(values) + self._floor)) @ axes.T
 
+    def added_modes(self) -> np.ndarray:
+        """(modes, columns): their squares sum to what A⁻¹ has beyond K⁻¹, within this span."""
+        kept, modes = self._modes()
+        return (modes * np.sqrt(np.maximum(1 / (np.abs(kept) + self._floor) - 1, 0))).T
+
     def weak_modes(self, limit: float) -> np.ndarray:
         """(modes, columns): those that keep less than `limit` of their weight in A. Each has a weight of 1 in K."""
+        kept, modes = self._modes()
+        return modes[:, kept < limit].T
+
+    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of its weight that each keeps, and (columns, modes)."""
         whole = self._without_sky[: self.count, : self.count]
         sizes = np.diag(whole)
         scales = np.divide(1, np.sqrt(np.abs(sizes)), out=np.zeros(self.count), where=sizes > 0)
@@ -129,4 +151,4 @@ class CoarseSpace:
         basis = scales[:, None] * axes[:, is_new] / np.sqrt(values[is_new])
 
         kept, modes = np.linalg.eigh(basis.T @ self.matrix @ basis)
-        return (basis @ modes[:, kept < limit]).T
+        return kept, basis @ modes

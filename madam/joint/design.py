@@ -3,15 +3,16 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from madam.joint.columns import add_combination
 from madam.joint.families import families_of
-from madam.templates.template import Source
+from madam.parallel.team import Team
+from madam.templates.template import Source, Template
 from madam.timelines.plan import Plan
 
 
@@ -35,12 +36,14 @@ class Design:
     """In CG's vectors the extras follow the baselines.
 
     An extra that several ranks have is zero on all but the first, so that a dot product counts it once. Each is also
-    divided by a scale, which gives it about a baseline's weight in r · r.
+    divided by a scale, which gives it about a baseline's weight in r · r. Amplitudes that must sum
+    to zero lose their mean on the way into and out of a vector.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, team: Team) -> None:
         """Collective."""
         self.plan = plan
+        self._team = team
         self.families = families_of(plan)
         self.streams = plan.streams
         edges = np.cumsum(
@@ -76,6 +79,44 @@ class Design:
         for streams, own in zip(self.streams, scales.streams, strict=True):
             own *= streams.is_owned
         self._scales = scales.flat
+        self._in_use = scales.templates
+        if any(each.sums_to_zero for each in self.plan.model.templates):
+            self._in_use = [family.total(own) for family, own in zip(self.families, scales.templates, strict=True)]
+
+    def _columns_of(self, templates: Sequence[Template]) -> Iterator[tuple[str, int, int]]:
+        """Each one's name and family, and its columns in turn."""
+        for number, family in enumerate(self.families):
+            for name, own in family.places().items():
+                if any(each.name == name for each in templates):
+                    yield from ((name, number, column) for column in range(own.start, own.stop))
+
+    def _mean(self, values: Extras, number: int, column: int) -> tuple[float, int]:
+        counted = (self._in_use[number][..., column] > 0) & self.families[number].is_owned
+        total, count = self._team.sum(np.array([values.templates[number][..., column][counted].sum(), counted.sum()]))
+        return total / max(count, 1), int(count)
+
+    def means(self, values: Extras) -> dict[str, tuple[float, int]]:
+        """Collective: by the calibration's templates, the mean of the amplitudes that have data, and their number."""
+        wanted = [each for each in self.plan.model.templates if each.is_calibration]
+        return {name: self._mean(values, *place) for name, *place in self._columns_of(wanted)}
+
+    def uniform(self, template: str, names: Sequence[str], dtype: type) -> np.ndarray:
+        """A vector in which these detectors have amplitudes of 1 for that template, and all else is zero."""
+        values = self.zeros()
+        for family, own in zip(self.families, values.templates, strict=True):
+            for part in self.plan.layout.parts if template in family.places() else ():
+                for row in (row for row, name in part.names.items() if name in names):
+                    own[row, family.segments.groups == part.group, family.places()[template]] = 1
+        vector = self.unknowns.zeros(dtype)
+        self.unknowns.extras_of(vector)[:] = self.unscaled(values.flat)
+        return vector
+
+    def _constrained(self, values: Extras) -> Extras:
+        """Collective, and in place."""
+        for _, number, column in self._columns_of([each for each in self.plan.model.templates if each.sums_to_zero]):
+            mean = self._mean(values, number, column)[0]
+            values.templates[number][..., column] -= mean * (self._in_use[number][..., column] > 0)
+        return values
 
     def complete(self, own: Extras) -> Extras:
         """Collective: add the other ranks' parts, in place."""
@@ -88,11 +129,11 @@ class Design:
 
     def values_in(self, vector: np.ndarray) -> Extras:
         """Collective: of a vector such as the solution or a direction."""
-        return self.complete(self.views(self._scales * self.unknowns.extras_of(vector)))
+        return self._constrained(self.complete(self.views(self._scales * self.unknowns.extras_of(vector))))
 
     def add_sums(self, own: Extras, vector: np.ndarray) -> None:
         """Collective: add all ranks' sums to a vector such as a residual. They are used up."""
-        self.unknowns.extras_of(vector)[:] += self._scales * self.complete(own).flat
+        self.unknowns.extras_of(vector)[:] += self._scales * self._constrained(self.complete(own)).flat
 
     def unscaled(self, flat: np.ndarray) -> np.ndarray:
         """A residual's part as sums, or values as a solution's part. It is zero where another rank owns it."""
@@ -131,6 +172,8 @@ class Design:
 class FittedExtras:
     design: Design
     values: Extras
+    errors: Extras | None = None  # of the calibration's amplitudes
+    errors_of_means: Mapping[str, float] = field(default_factory=dict)  # by their template's name
 
     def subtract(self, source: Source, row: int, start: int, signal: np.ndarray) -> np.ndarray:
         span = start, start + signal.size

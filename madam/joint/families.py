@@ -55,8 +55,9 @@ class _Latest(threading.local):
 
     segment = -1
     makers: Sequence[Columns] = ()
-    span = (0, 0)
+    span = own_span = (0, 0)
     columns = np.zeros(0)
+    own: dict[int, np.ndarray]  # by row
 
 
 class Family:
@@ -87,6 +88,10 @@ class Family:
         edges = np.cumsum([0, *(each.size for each in self.templates)]).tolist()
         return {each.name: slice(*edges[k : k + 2]) for k, each in enumerate(self.templates)}
 
+    def by_column(self, attribute: str) -> np.ndarray:
+        """(columns,): that of each one's template."""
+        return np.repeat([getattr(each, attribute) for each in self.templates], [each.size for each in self.templates])
+
     def total(self, own: np.ndarray) -> np.ndarray:
         """Collective: from this rank's sums (rows, segments, ...) to those of the whole segments."""
         return self._totals(own.reshape(-1, int(np.prod(own.shape[2:])))).reshape(own.shape)
@@ -114,7 +119,14 @@ class Family:
 
     def own_columns(self, source: Source, row: int, start: int, stop: int) -> np.ndarray:
         """The others, of one detector."""
-        return self._stacked(self._makers(self._own, source, row, self.segments.holding(start)), start, stop)
+        latest = self._latest
+        if start == stop or latest.own_span != (start, stop) or len(latest.own) > 2:
+            latest.own_span = start, stop
+            latest.own = {}
+        if row not in latest.own:
+            makers = self._makers(self._own, source, row, self.segments.holding(start))
+            latest.own[row] = self._stacked(makers, start, stop)
+        return latest.own[row]
 
 
 def families_of(plan: Plan) -> list[Family]:

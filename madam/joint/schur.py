@@ -154,8 +154,34 @@ class Schur:
                 self.mimics[:, :, span].transpose(1, 0, 2) @ crossed[:, :, span].transpose(1, 2, 0) * twice
             )
             grams[:, segment] += (extra + extra.transpose(0, 2, 1)) / 2
-        self.inverses, ranks = pseudo_inverses(family.total(grams), sizes, UNDETERMINED)
-        self.rank = int(ranks[:, family.is_owned].sum())
+        self._invert(family.total(grams), sizes)
+
+        self._team = team
+        self._constrained = np.flatnonzero(family.by_column("sums_to_zero"))
+        of_sums = self.inverses[:, family.is_owned][..., self._constrained, :][..., self._constrained].sum(axis=(0, 1))
+        if self._constrained.size:
+            of_sums = team.sum(of_sums)
+        self._of_sums = pseudo_inverses(of_sums, np.diag(of_sums), UNDETERMINED)[0]
+
+    def _invert(self, grams: np.ndarray, sizes: np.ndarray) -> None:
+        """With a prior on each amplitude that has data, but less than its template's least weight."""
+        self.inverses, ranks = pseudo_inverses(grams, sizes, UNDETERMINED)
+        self.rank = int(ranks[:, self._family.is_owned].sum())
+        self.priors = np.maximum(self._family.by_column("least_weight") - self.weights(), 0) * (sizes > 0)
+        if self.priors.any():
+            with_priors = grams + self.priors[..., None] * np.eye(self._family.size)
+            self.inverses = pseudo_inverses(with_priors, sizes + self.priors, UNDETERMINED)[0]
+
+    def weights(self) -> np.ndarray:
+        """Each amplitude's inverse variance, were the sky known. It is zero for one that is left out."""
+        variances = np.einsum("rskk->rsk", self.inverses)
+        return np.divide(1, variances, out=np.zeros(variances.shape), where=variances > 0)
+
+    def variances(self) -> np.ndarray:
+        """Likewise, and given the sums that are zero."""
+        towards = self.inverses[..., self._constrained]
+        of_sums = np.einsum("rski,ij,rskj->rsk", towards, self._of_sums, towards)
+        return np.maximum(np.einsum("rskk->rsk", self.inverses) - of_sums, 0)
 
     @staticmethod
     def _mimic(column: np.ndarray, turn: np.ndarray, terms: Terms, inverse: Preconditioner, out: np.ndarray) -> None:
@@ -180,5 +206,8 @@ class Schur:
         left = of_templates.copy()
         left[..., self.slow] -= self._family.total(mimicked) if self.slow.size else 0
         amounts = (self.inverses @ left[..., None])[..., 0]
+        if self._constrained.size:
+            sums = self._team.sum(amounts[:, self._family.is_owned][..., self._constrained].sum(axis=(0, 1)))
+            amounts -= self.inverses[..., self._constrained] @ (self._of_sums @ sums)
         _subtract(self.mimics, *self._spans, np.ascontiguousarray(amounts[..., self.slow]), baselines)
         out += amounts

@@ -72,6 +72,8 @@ def scales_for(design: Design, windows: Sequence[Window], of_baseline: float) ->
                 sums[batch.rows, segment, family.shared_size :] += weights[:, None] * of_own[:, places.own]
 
     flat = design.complete(diagonal).flat
+    for family, sums in zip(design.families, diagonal.templates, strict=True):
+        sums += family.by_column("least_weight") * (sums > 0)
     for streams, values in zip(design.streams, diagonal.streams, strict=True):
         values[:] = streams.weight
     return design.views(np.sqrt(np.divide(of_baseline, flat, out=np.zeros(flat.size), where=flat > 0)))

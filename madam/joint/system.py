@@ -75,12 +75,13 @@ class JointProjection(Projection):
 
 
 class JointTerms(Terms):
-    """K. The templates have no prior, and a stream's is diagonal in its cosine modes."""
+    """K. The templates' `priors` are by family, and as a rule zero. A stream's is diagonal in its cosine modes."""
 
     is_stiff = True
 
-    def __init__(self, of_baselines: Terms, projection: JointProjection) -> None:
+    def __init__(self, of_baselines: Terms, projection: JointProjection, priors: Sequence[np.ndarray]) -> None:
         self._of_baselines = of_baselines
+        self._of_templates = priors
         self._projection = projection
         self._design = design = projection.design
         self._priors = {k: 1 / each.mode_powers() for k, each in enumerate(design.streams) if each.is_owned}
@@ -97,6 +98,8 @@ class JointTerms(Terms):
 
         extras = design.values_in(values)
         sums = design.zeros()
+        for k, family in enumerate(design.families):
+            sums.templates[k][:] = self._of_templates[k] * extras.templates[k] * family.is_owned[:, None]
         for k, prior in self._priors.items():
             sums.streams[k][:] = idct(prior * dct(extras.streams[k], norm="ortho"), norm="ortho")
         return Given(values, extras), Sums(out, sums)

@@ -64,6 +64,11 @@ def between(start: str, end: str) -> np.ndarray:
     return compose(inverse(TO_GALACTIC.get(end, IDENTITY)), TO_GALACTIC.get(start, IDENTITY))
 
 
+def matrix(rotation: np.ndarray | Quaternion) -> np.ndarray:
+    """(3, 3), which turns a column vector."""
+    return compose(rotation, np.eye(4)[:3], inverse(rotation))[:, :3].T.copy()
+
+
 def about(axis: int, angle: np.ndarray | float) -> np.ndarray:
     """The rotation about axis 0, 1 or 2."""
     result = np.zeros((*np.shape(angle), 4))

@@ -4,13 +4,14 @@ The samples between steps are worked out in single precision, which is twice as 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from madam.kernels.compiled import inline, kernel
 from madam.kernels.simd import load16, load_wide_floats, splat16, store
+from madam.pointing import directions
 from madam.pointing.elementary import small_sin_cos
 from madam.pointing.flat import Flat
 from madam.pointing.frames import IDENTITY, Quaternion, about, arc, compose, product
@@ -44,6 +45,7 @@ def _interpolate(
     detector: Quaternion,
     orders: Orders,
     flat: Flat | None,
+    sight: np.ndarray | None,
     pixels: np.ndarray,
     q: np.ndarray,
     u: np.ndarray,
@@ -53,7 +55,8 @@ def _interpolate(
     """Uniform rotation between the rows of `attitude` (2 or more, 4), continued past the ends.
 
     Sample k lies at row offset + k · rate. Its result depends on k alone, never on where the call starts. The last five
-    arrays are those of a `Located`. They are overwritten, and so is some of the SPARE room behind them.
+    arrays are those of a `Located`. They are overwritten, and so is some of the SPARE room behind them. With `sight`,
+    which is like `q`, the line of sight goes into `q`, `u` and `sight` in their place.
     """
     block, lanes = np.zeros((4, BLOCK + SPARE), np.float32), np.arange(16).astype(np.float32)
     row, last_row = 0, len(attitude) - 2
@@ -77,8 +80,14 @@ def _interpolate(
         for i in range(0, stop - start, 64):
             x, y = load_wide_floats(block, i), load_wide_floats(block, BLOCK + SPARE + i)
             z, w = load_wide_floats(block, 2 * (BLOCK + SPARE) + i), load_wide_floats(block, 3 * (BLOCK + SPARE) + i)
-            found = from_quaternion(x, y, z, w, orders, flat)
-            store_located(found, start - first_sample + i, pixels, q, u, offset_x, offset_y)
+            place = start - first_sample + i
+            if sight is None:
+                store_located(from_quaternion(x, y, z, w, orders, flat), place, pixels, q, u, offset_x, offset_y)
+            else:
+                along = directions.line_of_sight(x, y, z, w)
+                store(q, place, along[0])
+                store(u, place, along[1])
+                store(sight, place, along[2])
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,16 @@ class Attitude:
     rate: float  # rows per sample
     read: Callable[[int, int, int], np.ndarray]  # stretch, first and last row -> unit quaternions (n, 4)
 
+    def _stretches(self, start: int, stop: int) -> Iterator[tuple[slice, tuple]]:
+        """Each one's place among these samples, and the first five arguments of `_interpolate`."""
+        for stretch in range(self.stops.searchsorted(start, "right"), self.starts.searchsorted(stop)):
+            origin, offset, rows = int(self.starts[stretch]), float(self.offsets[stretch]), int(self.rows[stretch])
+            first, last = max(start, origin), min(stop, int(self.stops[stretch]))
+            low = min(max(int(offset + (first - origin) * self.rate - 1e-6), 0), rows - 2)
+            high = min(max(int(offset + (last - origin) * self.rate), low) + 2, rows)
+            rotations = self.read(stretch, low, high)
+            yield slice(first - start, last - start), (rotations, low, offset, self.rate, first - origin)
+
     def pointing(
         self, detector: Quaternion, start: int, stop: int, pixel_grid: PixelGrid, frame: Quaternion = IDENTITY
     ) -> Located:
@@ -103,16 +122,22 @@ class Attitude:
                 located.part(slice(first, last)).flag_all()
 
         done = 0
-        for stretch in range(self.stops.searchsorted(start, "right"), self.starts.searchsorted(stop)):
-            origin, offset, rows = int(self.starts[stretch]), float(self.offsets[stretch]), int(self.rows[stretch])
-            first, last = max(start, origin), min(stop, int(self.stops[stretch]))
-            low = min(max(int(offset + (first - origin) * self.rate - 1e-6), 0), rows - 2)
-            high = min(max(int(offset + (last - origin) * self.rate), low) + 2, rows)
-            own = slice(first - start, last - start)
+        for own, motion in self._stretches(start, stop):
             flag(done, own.start)
-            timing = low, offset, self.rate, first - origin
-            rotations = self.read(stretch, low, high)
-            _interpolate(rotations, *timing, frame, detector, pixel_grid.orders, pixel_grid.flat, *located.part(own))
+            _interpolate(*motion, frame, detector, pixel_grid.orders, pixel_grid.flat, None, *located.part(own))
             done = own.stop
         flag(done, stop - start)
         return located
+
+    def directions(self, detector: Quaternion, start: int, stop: int, frame: Quaternion = IDENTITY) -> np.ndarray:
+        """As directions.py gives them."""
+        size = stop - start
+        x, y, z = found = np.empty((3, size + SPARE), np.float32)
+        unused = np.empty(size, np.int32)
+        done = 0
+        for own, motion in self._stretches(start, stop):
+            found[:, done : own.start] = np.nan
+            _interpolate(*motion, frame, detector, (0, 0), None, z[own], unused[own], x[own], y[own], None, None)
+            done = own.stop
+        found[:, done:] = np.nan
+        return found[:, :size].copy()

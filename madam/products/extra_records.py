@@ -126,6 +126,30 @@ def _joined_streams(entries: Sequence[Entry], arrays: Sequence[np.ndarray], coun
     return found
 
 
+def by_detector(extras: FittedExtras, template: str, team: Team) -> dict[str, np.ndarray]:
+    """Collective: the amplitudes (segments,) of a template with one column, whole and on every rank."""
+    design = extras.design
+    layout = design.plan.layout
+    family, values = next(
+        each for each in zip(design.families, extras.values.templates, strict=True) if template in each[0].places()
+    )
+    column = values[..., family.places()[template].start]
+    own = [
+        ((timeline, name), int(family.segments.numbers[segments.start]), column[row, segments])
+        for timeline, segments, names in runs_of(family.segments, layout)
+        for row, name in names.items()
+    ]
+
+    entries = list(detector_entries(layout, [(template, family.templates[0].periods, 1)]))
+    arrays = {(each.timeline, each.name): np.zeros(each.rows) for each in entries}
+    for key, first, part in itertools.chain(*team.gather(own)):
+        arrays[key][first : first + part.size] = part
+    found: dict[str, list[np.ndarray]] = {}
+    for (_, name), array in arrays.items():
+        found.setdefault(name, []).append(array)
+    return {name: np.concatenate(each) for name, each in found.items()}
+
+
 def gathered_extras(extras: FittedExtras, team: Team) -> Record:
     """Collective: whole, and on every rank."""
     records = Records(extras.design, team)
@@ -133,9 +157,10 @@ def gathered_extras(extras: FittedExtras, team: Team) -> Record:
     for record, first, values in itertools.chain(*team.gather(list(records.blocks(extras)))):
         arrays[record][first : first + len(values)] = values
 
+    of_calibration = [each.name for each in extras.design.plan.model.templates if each.is_calibration]
     parts: dict[str, dict[str, list[np.ndarray]]] = {}
     for entry, array in zip(records.entries, arrays, strict=True):
-        if entry.kind not in (STREAMS, STREAM_RECORD):
+        if entry.kind not in (STREAMS, STREAM_RECORD, *of_calibration):
             parts.setdefault(entry.kind, {}).setdefault(entry.name, []).append(array)
     templates = {kind: {name: np.vstack(each) for name, each in own.items()} for kind, own in parts.items()}
     modes = extras.design.plan.model.common_modes

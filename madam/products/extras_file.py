@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 
@@ -89,7 +88,7 @@ class StoredExtras:
         except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError) as error:
             raise InputError(f"{file.path} lacks its templates or streams ({reason(error)}). Make it again.") from None
         for name in ("kind", "name"):
-            columns[name] = [unquote(each.rstrip(), errors="surrogateescape") for each in columns[name]]
+            columns[name] = list(map(headers.unescape, columns[name]))
         self._firsts, self._checksums = columns.pop("first"), columns.pop("crc")
         self.entries = list(map(Entry, *columns.values()))
         self._numbers = {each[:3]: number for number, each in enumerate(self.entries)}
@@ -177,6 +176,6 @@ class StoredExtras:
         """Collective: as they were, with their own couplings."""
         with team.together():
             streams = [each for each, _ in self._streams(plan)]
-        design = Design(replace(plan, streams=streams))
+        design = Design(replace(plan, streams=streams), team)
         with team.together():
             return FittedExtras(design, self.values_for(design))

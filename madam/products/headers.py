@@ -3,7 +3,7 @@
 import string
 from collections.abc import Iterable, Sequence
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Exact(float):
 def escape(text: str) -> str:
     """FITS text is ASCII, so anything else is written as in a URL, and `urllib.parse.unquote` restores it."""
     return quote(text, _PLAIN, errors="surrogateescape")
+
+
+def unescape(text: str) -> str:
+    return unquote(text.rstrip(), errors="surrogateescape")
 
 
 def padded(size: int) -> int:

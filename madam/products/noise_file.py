@@ -15,6 +15,7 @@ from madam.config.text import nearest
 from madam.errors import InputError
 from madam.noise.fitting import Fit, NoiseEstimate
 from madam.products import headers
+from madam.products.detector_tables import by_detector, table_by_detector
 from madam.products.files import Target, write_whole
 from madam.products.goodness import Misfit
 
@@ -55,17 +56,6 @@ class Measurements:
     seconds: float  # of those means
 
 
-def _table(title: str, columns: Mapping[str, str], by_name: Iterable[tuple[str, Sequence]]) -> bytes:
-    """Each name comes with a sequence for each column."""
-    named = [(headers.escape(name), values) for name, values in by_name]
-    sizes = [len(values[0]) for _, values in named]
-    rows = np.zeros(sum(sizes), [("DETECTOR", f"S{max([1, *(len(name) for name, _ in named)])}"), *columns.items()])
-    rows["DETECTOR"] = np.repeat([name for name, _ in named], sizes)
-    for k, column in enumerate(columns):
-        rows[column] = np.concatenate([[], *(values[k] for _, values in named)])
-    return headers.whole_table(title, rows)
-
-
 def _texts(texts: Iterable[str]) -> np.ndarray:
     return np.array([headers.escape(each) for each in texts], "S")
 
@@ -89,14 +79,16 @@ def write(
     chi2 = ((name, (1 + np.arange(len(values)), *values.T)) for name, values in measured.chi2.items())
     parts = [
         headers.primary(cards),
-        _table("NOISE", PARAMETERS, ((name, _columns([each])) for name, each in estimates.items())),
-        _table("BY_PERIODS", PARAMETERS, ((name, _columns(each.by_periods)) for name, each in estimates.items())),
-        _table("SPECTRA", SPECTRA, ((name, fit[1:5]) for name, fit in measured.fits.items())),
-        _table("CHI2", CHI2, chi2),
+        table_by_detector("NOISE", PARAMETERS, ((name, _columns([each])) for name, each in estimates.items())),
+        table_by_detector(
+            "BY_PERIODS", PARAMETERS, ((name, _columns(each.by_periods)) for name, each in estimates.items())
+        ),
+        table_by_detector("SPECTRA", SPECTRA, ((name, fit[1:5]) for name, fit in measured.fits.items())),
+        table_by_detector("CHI2", CHI2, chi2),
         headers.table_of_columns(
             "DAYS", NAME=_texts(each.name for each in days), SAMPLES=np.array([each.samples for each in days], ">i8")
         ),
-        _table("STUCK", STUCK, ((name, list(ranges.T)) for name, ranges in noise.stuck.items())),
+        table_by_detector("STUCK", STUCK, ((name, list(ranges.T)) for name, ranges in noise.stuck.items())),
         headers.table_of_columns("BLIND", DETECTOR=_texts(sorted(noise.blind))),
         headers.table_of_columns(
             "FINDINGS", KIND=_texts(each.kind for each in findings), TEXT=_texts(each.warning for each in findings)
@@ -121,22 +113,13 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _unescaped(column: Iterable[str]) -> list[str]:
-    return [unquote(each.rstrip(), errors="surrogateescape") for each in column]
-
-
-def _by_detector(data: Any, columns: Iterable[str]) -> dict[str, np.ndarray]:
-    """(rows, columns) for each, in the table's order."""
-    values = np.array([data[each] for each in columns], float).T
-    distinct, firsts, back = np.unique(np.char.rstrip(data["DETECTOR"]), return_index=True, return_inverse=True)
-    parts = np.split(values[np.argsort(back, kind="stable")], np.cumsum(np.bincount(back))[:-1])
-    names = _unescaped(distinct)
-    return {names[k]: parts[k] for k in np.argsort(firsts)}
+    return list(map(headers.unescape, column))
 
 
 def read_tables(path: Path, wanted: Mapping[str, Iterable[str]]) -> tuple[dict, list[dict[str, np.ndarray]]]:
     """The first header, and for each table its wanted columns as (rows, columns), by detector."""
     with _opened(path) as file:
-        return dict(file[0].header), [_by_detector(file[title].data, columns) for title, columns in wanted.items()]
+        return dict(file[0].header), [by_detector(file[title].data, columns) for title, columns in wanted.items()]
 
 
 def _estimate(path: Path, name: str, row: np.ndarray) -> NoiseEstimate:
@@ -151,7 +134,7 @@ def _estimate(path: Path, name: str, row: np.ndarray) -> NoiseEstimate:
 
 
 def _estimates(file: Any, path: Path, names: Sequence[str]) -> dict[str, NoiseEstimate]:
-    whole, groups = (_by_detector(file[title].data, PARAMETERS) for title in ("NOISE", "BY_PERIODS"))
+    whole, groups = (by_detector(file[title].data, PARAMETERS) for title in ("NOISE", "BY_PERIODS"))
     found = {}
     for name in names:
         if name not in whole:
@@ -172,7 +155,7 @@ def read(path: Path, names: Sequence[str]) -> Stored:
         if header["MADAMNOI"] == 1:
             return stored
 
-        stuck = _by_detector(file["STUCK"].data, STUCK)
+        stuck = by_detector(file["STUCK"].data, STUCK)
         days, findings = file["DAYS"].data, file["FINDINGS"].data
         noise = KnownNoise(
             estimates,

@@ -19,8 +19,9 @@ KINDS = {
     "mask": ("file_mask", "write_mask", "mask"),
     "leakage": ("file_leakmatrix", "write_leakmatrix", "leakmatrix"),
     "baselines": ("file_base", "write_base", "base"),
+    "gains": ("file_gains", None, ""),
 }
-_DESTRIPED = frozenset({"destriped", "sum", "baselines"})
+_DESTRIPED = frozenset({"destriped", "sum", "baselines", "gains"})
 OF_POINTING = frozenset({"hits", "matrix", "covariance", "mask", "leakage"})  # the same for any signal
 
 

@@ -22,6 +22,11 @@ class Record:
     templates: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # by name and detector, likewise
     couplings: dict[str, np.ndarray] = field(default_factory=dict)  # by detector
     streams: dict[str, np.ndarray] = field(default_factory=dict)  # by group
+    gains: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, as are the next three
+    gain_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    sky_amplitudes: dict[str, np.ndarray] = field(default_factory=dict)
+    sky_amplitude_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # of what was decided for the user
     realisations: dict[int, KeptMap] = field(default_factory=dict)  # their destriped maps, if kept
     noise: dict[str, NoiseEstimate] = field(default_factory=dict)  # by detector, unless the stated one was used
     stuck: dict[str, np.ndarray] = field(default_factory=dict)  # by detector, (n, 2): samples that the estimate flags

@@ -1,6 +1,6 @@
 """`madam simulate`: a survey written as stand-alone Madam's files, with parameter files ready to run."""
 
-import dataclasses
+import functools
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -17,13 +17,15 @@ from madam.pointing import satellite
 from madam.pointing.frames import about, compose
 from madam.products import headers
 from madam.products.files import NewFile, Target, check_writable, starts_with, write_whole, writing
+from madam.simulate import instrument
 from madam.simulate.signal import Simulator
-from madam.simulate.survey import BORESIGHT, COMPONENTS, DETECTORS, Survey
+from madam.simulate.survey import BORESIGHT, DETECTORS, Survey
 from madam.version import VERSION
 
 FORMAT_VERSION = 1
 FILE_SAMPLES = 1 << 22
 PIECE = 1 << 16
+UNMASKED = 0.85  # of the sky
 MARK = "# Written by madam simulate"
 _CARDS: list[headers.Card] = [
     ("MADAMFMT", "SIMULATED", "Kind of file"),
@@ -99,7 +101,7 @@ class _Writer:
         for name in DETECTORS:
 
             def tod(file: BinaryIO, name: str = name) -> None:
-                for component in COMPONENTS:
+                for component in self.survey.components:
                     _table(
                         file,
                         component,
@@ -122,10 +124,26 @@ class _Writer:
             lambda file: _table(file, "ATTITUDE", columns, ">f8", "", seconds * count, pieces),
         )
 
+    def write_galaxy(self) -> None:
+        """As a sky template, and a mask of its brightest part."""
+        galaxy = self.simulator.sky("galaxy")[:, 0]
+        cards: list[headers.Card] = [("ORDERING", "NESTED", ""), ("COORDSYS", "E", "")]
+        for name, unit, values in (("galaxy", "K", galaxy), ("mask", "", galaxy < np.quantile(galaxy, UNMASKED))):
+            fill = functools.partial(
+                _table, name=name, columns=["I"], kind=">f4", unit=unit, rows=values.size, pieces=iter([values])
+            )
+            _write_tables(self.folder / f"{name}.fits", cards, fill)
+
+    def velocity_table(self) -> list[str]:
+        survey = self.survey
+        samples = np.linspace(0, survey.periods * survey.period_samples, max(int(survey.days), 8))
+        rows = np.column_stack([samples / survey.fsample, instrument.velocity(survey, samples)])
+        return ["# seconds, and the ecliptic velocity in km/s", *(" ".join(map(repr, each)) for each in rows.tolist())]
+
     def simulation_file(self) -> list[str]:
         s, numbers = self.survey, range(len(self.files))
         lines = [f"fsample = {s.fsample!r}", f"nofiles = {len(self.files)}"]
-        lines += [f"tod_info = {k} 1.0 {name}" for k, name in enumerate(COMPONENTS, 1)]
+        lines += [f"tod_info = {k} 1.0 {name}" for k, name in enumerate(s.components, 1)]
         for k, (name, angle) in enumerate(DETECTORS.items(), 1):
             point = self.leaders.index(name if name in self.leaders else name[:-1] + "a") + 1
             lines.append(f"detector_info = {k} {angle} T {s.sigma!r} {s.slope!r} {s.fknee!r} {s.fmin!r} {point} {name}")
@@ -141,7 +159,7 @@ class _Writer:
                 for k, name in enumerate(self.leaders, 1)
                 for n in numbers
             ]
-        for c in range(1, len(COMPONENTS) + 1):
+        for c in range(1, len(s.components) + 1):
             lines += [
                 f"file_tod = {c} {k} tod_{name}_{n:04d}.fits[{c}]"
                 for k, name in enumerate(DETECTORS, 1)
@@ -157,6 +175,12 @@ def _settings(survey: Survey, folder: Path) -> dict[str, str]:
         "kfilter": "T",
         "nside_map": str(survey.nside),
     }
+    if survey.dipoles:
+        settings["remove_dipole"] = "total"
+    if survey.gain_drift:
+        settings |= {"gain_periods": "1", "file_inmask": "mask.fits"}
+    if survey.bandpass:
+        settings |= {"file_sky_template": "galaxy.fits", "file_inmask": "mask.fits"}
     return (
         settings
         | {"path_output": str(folder.absolute() / "maps")}
@@ -174,7 +198,11 @@ def _clear_earlier_survey(folder: Path) -> None:
         return
     if not starts_with(folder / "simulator.yaml", MARK.encode()):
         raise InputError(f"{folder} holds files that madam simulate did not write. Name a new or empty folder.")
-    texts = [folder / name for name in ("madam.par", "survey.sim", "simulator.yaml") if (folder / name).exists()]
+    texts = [
+        folder / name
+        for name in ("madam.par", "survey.sim", "simulator.yaml", "velocity.txt")
+        if (folder / name).exists()
+    ]
     for path in texts:
         if not starts_with(path, _mark(path.read_bytes().partition(b"\n")[2])):
             raise InputError(f"{path} has been edited, and would be lost. Name a new folder, or remove this one.")
@@ -193,7 +221,12 @@ def write_dataset(team: Team, survey: Survey, folder: Path, with_files: bool, wi
 
     def check() -> None:
         check_writable(folder / "simulator.yaml")
-        needed = with_files * survey.periods * survey.period_samples * (64 + (0 if with_attitude else 24))
+        needed = (
+            with_files
+            * survey.periods
+            * survey.period_samples
+            * (16 * len(survey.components) + (0 if with_attitude else 24))
+        )
         free = shutil.disk_usage(next(each for each in (folder, *folder.absolute().parents) if each.exists())).free
         if needed > free:
             raise InputError(
@@ -206,11 +239,11 @@ def write_dataset(team: Team, survey: Survey, folder: Path, with_files: bool, wi
         return write_whole(Target(folder / name, overwrite=True), _mark(body) * marked + body)
 
     settings = _settings(survey, folder)
-    described = yaml.safe_dump(
-        {"simulator": dataclasses.asdict(survey), **settings}, sort_keys=False, allow_unicode=True
-    )
+    described = yaml.safe_dump({"simulator": survey.as_plain(), **settings}, sort_keys=False, allow_unicode=True)
     team.on_root(check)
     direct = team.on_root(lambda: text_file("simulator.yaml", described.splitlines()))
+    if survey.gain_drift or survey.bandpass:
+        team.on_root(lambda: _Writer(survey, folder, with_attitude).write_galaxy())
     if not with_files:
         return [direct]
     writer = _Writer(survey, folder, with_attitude)
@@ -229,6 +262,8 @@ def write_dataset(team: Team, survey: Survey, folder: Path, with_files: bool, wi
         )
         text_file("survey.sim", writer.simulation_file())
         inputs = {"simulation": "survey.sim", "file_pntperiod": "periods.txt"}
+        if survey.dipoles:
+            inputs["file_velocity"] = text_file("velocity.txt", writer.velocity_table()).name
         return text_file(
             "madam.par",
             [

@@ -102,7 +102,7 @@ def write_summary(
             "converged": record.converged,
             "fit": record.fit,
             "warnings": log.warnings,
-            "notes": [*settings.notes, *timelines.description.notes],
+            "notes": [*settings.notes, *timelines.description.notes, *record.notes],
             "versions": _versions(),
             "inputs": _inputs(timelines, plan, record, settings),
             "outputs": [each | {"path": os.path.relpath(each["path"], target.path.parent)} for each in record.files],

@@ -55,6 +55,8 @@ def write_baselines(
 
 def tod_inputs(timelines: Timelines) -> list[TodInput]:
     observations = timelines.observations
+    if not timelines.shared:
+        return []
     return [
         TodInput(row, number, observation.detectors[place].name, path)
         for number, observation in enumerate(observations.all)
@@ -69,6 +71,19 @@ def _numbered_alike(by_rank: list[list[TodOutput]], outputs: RunOutputs) -> list
     return [[each._replace(name=numbered(Path(each.name), number).name) for each in own] for own in by_rank]
 
 
+def _overwrite(timelines: Timelines, chunk: Chunk) -> None:
+    """The caller's arrays. A sample whose own flag hides its value keeps it."""
+    (component,) = timelines.components
+    for row in chunk.detectors:
+        cleaned = timelines.signal(row, chunk.start, chunk.stop)
+        done = 0
+        for observation, place, first, last in timelines.observations.spans(row, chunk.start, chunk.stop):
+            if place is not None and (array := timelines.dataset.in_memory(observation, place, component)) is not None:
+                own = cleaned[done : done + last - first]
+                np.copyto(array[first:last], own, casting="unsafe", where=np.isfinite(own))
+            done += last - first
+
+
 def write_tod(
     timelines: Timelines,
     reader: Reader,
@@ -80,18 +95,12 @@ def write_tod(
     """Collective: the signal of these timelines, flagged samples included."""
     settings = outputs.settings
     layout = reader.plan.layout
-    in_place = timelines.dataset.writable_signal()
 
     def cleaned(chunk: Chunk, detector: int) -> np.ndarray:
         return timelines.signal(detector, chunk.start, chunk.stop)
 
-    if in_place is not None:
-
-        def overwrite(worker: int, chunk: Chunk) -> None:
-            for detector in chunk.detectors:
-                in_place[detector, chunk.start : chunk.stop] = cleaned(chunk, detector)
-
-        walk(reader.chunks, overwrite, team, log)
+    if not timelines.shared:
+        walk(reader.chunks, lambda _, chunk: _overwrite(timelines, chunk), team, log)
         return Record()
 
     bounds = [layout.grid.start_of(each) for each in layout.bounds.tolist()]

@@ -212,10 +212,11 @@ def _pictures(summary: dict[str, Any], main: dict[str, Any], folder: Path) -> It
 
 
 def _extras(summary: dict[str, Any], main: dict[str, Any]) -> list[str]:
-    from madam.report import extras
+    from madam.report import calibration, extras
 
     own = (each for each in summary["solves"] if each["of"] == main.get("of"))
-    return list(extras.sections(next(own, {}), summary["inputs"]["unit"]))
+    solve: dict[str, Any] = next(own, {})
+    return [*calibration.sections(solve), *extras.sections(solve, summary["inputs"]["unit"])]
 
 
 def _details(summary: dict[str, Any]) -> Iterator[str]:

@@ -9,13 +9,13 @@ from madam.kernels.compiled import kernel
 from madam.kernels.simd import prefetch
 from madam.noise.draws import NoiseMaker
 from madam.noise.spectra import KneeSpectrum
-from madam.pointing import plate, satellite
+from madam.pointing import doppler, plate, satellite
 from madam.pointing.grid import Healpix
-from madam.simulate import scan
+from madam.simulate import instrument, scan
 from madam.simulate.survey import BORESIGHT, DETECTORS, Survey
 
 NOISES = re.compile(r"(white|oof)(?:\.([0-9]{1,9}))?")  # white.3 is realisation 3
-SKIES = {"cmb": 3, "galaxy": 1}  # values per pixel
+SKIES = {"cmb": 3, "galaxy": 1, "dipole": 0}  # values per pixel
 
 
 @kernel
@@ -44,6 +44,7 @@ class Simulator:
         room = survey.period_samples - self._gap_size + 1
         into_period = np.random.default_rng([survey.seed, 4]).integers(0, room, (2, survey.periods))
         self._gap_starts = survey.period_samples * np.arange(survey.periods) + into_period  # by horn
+        self._gains = instrument.gains(survey) if survey.gain_drift else None
         self._skies: dict[str, np.ndarray] = {}
         self._lock, self._recent = threading.Lock(), threading.local()
 
@@ -51,7 +52,8 @@ class Simulator:
         """The detector whose pointing this one has; if it is another, with q and u negated."""
         return name if self.survey.detector_offset else name[:-1] + "a"
 
-    def _sky(self, name: str) -> np.ndarray:
+    def sky(self, name: str) -> np.ndarray:
+        """float32 (NESTED pixels, components)"""
         from madam.simulate import sky
 
         with self._lock:
@@ -68,6 +70,31 @@ class Simulator:
             self._recent.key, self._recent.pointing = (leader, start, stop), (pixels, q, u)
         return self._recent.pointing
 
+    def _dipole(self, leader: str, start: int, stop: int) -> np.ndarray:
+        knots = np.unique(np.append(np.arange(start, stop, max(self.survey.period_samples // 64, 1)), stop - 1))
+        velocities = doppler.from_galactic(*doppler.SUN, "E") + instrument.velocity(self.survey, knots)
+        directions = self.attitude.directions(self.mounts[leader], start, stop)
+        at_rest = np.zeros(3, np.float32)
+        return doppler.add_dipole(
+            directions, knots - start, doppler.in_beta(velocities), at_rest, doppler.T_CMB, np.zeros(stop - start)
+        )
+
+    def _seen(self, name: str, component: str, start: int, stop: int) -> np.ndarray:
+        """Of the sky, as the detector's gain and bandpass have it."""
+        number, leader = list(DETECTORS).index(name), self.leader(name)
+        if component == "dipole":
+            values = self._dipole(leader, start, stop)
+        else:
+            values = np.zeros(stop - start)
+            _observe(
+                self.sky(component), *self._sky_pointing(leader, start, stop), 1.0 if name == leader else -1.0, values
+            )
+        if component == "galaxy" and self.survey.bandpass:
+            values *= 1 + instrument.bandpasses(self.survey)[number]
+        if self._gains is not None:
+            values *= self._gains[number, np.arange(start, stop) // self.survey.period_samples]
+        return values
+
     def component(self, name: str, component: str, start: int, stop: int) -> np.ndarray:
         """Of one detector, with NaN in its gaps."""
         number = list(DETECTORS).index(name)
@@ -75,10 +102,7 @@ class Simulator:
             make = self._noise.white if noise[1] == "white" else self._noise.correlated
             values = make(number, int(noise[2] or 0), start, stop)
         else:
-            values, leader = np.zeros(stop - start), self.leader(name)
-            _observe(
-                self._sky(component), *self._sky_pointing(leader, start, stop), 1.0 if name == leader else -1.0, values
-            )
+            values = self._seen(name, component, start, stop)
         if self._gap_size:
             size = self.survey.period_samples
             for gap in (self._gap_starts[number // 2, start // size : -(-stop // size)] - start).tolist():

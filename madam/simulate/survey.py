@@ -1,7 +1,7 @@
 """The settings of a simulated survey. The defaults are the paper's (section 5)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from madam.config import values
@@ -13,6 +13,7 @@ BORESIGHT = 87.77  # degrees from the spin axis
 HORN_SEPARATION = 3.1  # degrees along the scan
 DETECTORS = {"19a": 22.2, "19b": 112.2, "22a": -22.5, "22b": 67.5}  # psi_pol
 COMPONENTS = ("cmb", "galaxy", "white", "oof")
+OF_RAW_TIMELINES = ("dipoles", "gain_drift", "bandpass")
 
 
 def _key(default: Any, parse: Callable[[str], Any], help: str) -> Any:
@@ -42,6 +43,9 @@ class Survey:
     gaps: float = _key(0.0, _between(0, 0.9), "The fraction of each period that is flagged, in one gap per horn.")
     hwp_hz: float = _key(0.0, _between(0, 1e3), "Turns per second of a half-wave plate.")
     detector_offset: float = _key(0.0, _between(0, 10), "Degrees between the two detectors of a horn.")
+    dipoles: bool = _key(False, values.logical, "Add the dipoles of the Sun's motion and of the orbit, as `dipole`.")
+    gain_drift: float = _key(0.0, _between(0, 0.2), "The rms of the gains about 1. They change with each period.")
+    bandpass: float = _key(0.0, _between(0, 0.2), "The rms fraction by which the detectors see the galaxy differently.")
     sky_nside: int = _key(
         None, values.nside, "The resolution of the input sky; by default 4 × 512 / scale, at most 1024."
     )
@@ -54,6 +58,14 @@ class Survey:
     @property
     def period_samples(self) -> int:
         return round(self.period_seconds * self.fsample)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return COMPONENTS + ("dipole",) * self.dipoles
+
+    def as_plain(self) -> dict[str, Any]:
+        """The keys of a raw timeline are left out unless they are set, so that stored checksums of the rest hold."""
+        return {key: value for key, value in asdict(self).items() if value or key not in OF_RAW_TIMELINES}
 
     def position(self, name: str) -> tuple[float, float, float]:
         """phi_uv, theta_uv and psi_uv of a detector: the horns lie on the scan circle, either side of the boresight."""

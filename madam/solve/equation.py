@@ -19,10 +19,11 @@ from madam.destripe.unknowns import Unknowns
 from madam.diagnosis.outlook import Outlook, foresee
 from madam.joint.coarse import CoarseLevel
 from madam.joint.coarse_space import Operators, Pixels
-from madam.joint.design import Design
+from madam.joint.design import Design, Extras
 from madam.joint.system import HeldSky, JointProjection, JointSystem, JointTerms
 from madam.kernels import buffers
 from madam.maps.binning import Binned
+from madam.maps.fit import Fit
 from madam.model import Method, Model
 from madam.parallel.log import Log
 from madam.parallel.submaps import Exchange
@@ -37,6 +38,25 @@ from madam.timelines.timelines import Timelines
 
 
 @dataclass(frozen=True)
+class Guess:
+    """Where to start from, for the same plan."""
+
+    baselines: np.ndarray  # flat
+    extras: np.ndarray  # their values
+
+    @classmethod
+    def of(cls, fit: Fit, without: str) -> "Guess":
+        """`without` names a template."""
+        assert fit.extras and fit.amplitudes
+        design, layout = fit.extras.design, fit.reader.plan.layout
+        values = design.views(fit.extras.values.flat.copy())
+        for family, own in zip(design.families, values.templates, strict=True):
+            own[..., family.places().get(without, slice(0))] = 0
+        rows = [fit.amplitudes(row, layout.first, layout.last) for row in range(layout.rows)]
+        return cls(np.array(rows).reshape(-1), values.flat)
+
+
+@dataclass(frozen=True)
 class Problem:
     """All that is needed of one signal."""
 
@@ -46,6 +66,7 @@ class Problem:
     pixel_sums: np.ndarray  # PᵀC⁻¹y with those of the slopes behind it, if the sky has any
     energy: float  # this rank's yᵀC⁻¹y
     label: str = ""  # for the log and the checkpoint
+    guess: Guess | None = None
 
     def copy(self) -> "Problem":
         sums = buffers.zeros(self.sums.size)
@@ -113,6 +134,18 @@ class Equation:
         if held := _held_sky(self.preconditioner):
             held.flatten(sums, sky)
         return sky
+
+    def template_weights(self) -> tuple[Extras, Extras]:
+        """The amplitudes' inverse variances if the sky were known, and the part of those that is their prior's."""
+        from madam.joint.preconditioner import JointPreconditioner  # scipy's linear algebra is slow to import
+
+        inner = self.preconditioner.inner if isinstance(self.preconditioner, CoarseLevel) else self.preconditioner
+        assert self.scan.design and isinstance(inner, JointPreconditioner)
+        weights, priors = self.scan.design.zeros(), self.scan.design.zeros()
+        for k, schur in enumerate(inner.families):
+            weights.templates[k][:] = schur.weights()
+            priors.templates[k][:] = schur.priors
+        return weights, priors
 
     def scales(self, problem: Problem, binned_sky: np.ndarray) -> Scales:
         pixels = self.scan.pixels

@@ -57,7 +57,7 @@ class Judge:
     def _lost_to_extras(self, goodness: Goodness, problem: Problem, state: State) -> Misfit | None:
         """Extras weaken the largest scales alone, so that is news only where the loss exceeds their errors."""
         coarse = self._equation.preconditioner
-        if not isinstance(coarse, CoarseLevel):
+        if not isinstance(coarse, CoarseLevel) or not self._equation.model.fits_contaminants:
             return None
         outlook = self._equation.outlook
         sky = self._destriped(problem, state).values

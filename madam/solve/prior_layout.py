@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from madam.destripe.baselines import BaselineGrid
 from madam.destripe.prior.layout import PriorLayout
 from madam.destripe.prior.pieces import PIECE
 from madam.destripe.prior.taps import NoiseModel
 from madam.parallel.team import Team
+from madam.timelines.calibration import Calibration
 from madam.timelines.dataset import Noise
 from madam.timelines.plan import Plan
 from madam.timelines.timelines import Timelines
@@ -38,6 +40,16 @@ def _join_ranks(timelines: Timelines, plan: Plan, cuts: list[np.ndarray]) -> lis
     return [np.union1d(own, theirs[:, detector]) for detector, own in enumerate(cuts)]
 
 
+def _gain_cuts(calibration: Calibration, plan: Plan) -> np.ndarray:
+    """Where a gain changes, a detector's offset has a step that the prior must not resist."""
+    found = []
+    for part in plan.layout.parts:
+        group = plan.layout.groups[part.group]
+        is_change = np.isin(group.period_edges[:-1], calibration.gain_changes(group.names))
+        found.append(part.first + BaselineGrid(group.period_edges, plan.length).period_firsts[:-1][is_change])
+    return np.concatenate(found)
+
+
 def _stream_cuts(timelines: Timelines, plan: Plan) -> list[np.ndarray]:
     """Collective: for each row, the baselines of the whole timeline where time jumps or the noise changes."""
     layout = plan.layout
@@ -50,6 +62,9 @@ def _stream_cuts(timelines: Timelines, plan: Plan) -> list[np.ndarray]:
         cuts.append(layout.offset - layout.first + own[own < grid.count])
     if not timelines.shared:
         cuts = _join_ranks(timelines, plan, cuts)
+    if timelines.calibration and timelines.calibration.gains:
+        at_gains = _gain_cuts(timelines.calibration, plan)
+        cuts = [np.union1d(each, at_gains) for each in cuts]
     return [np.append(each, layout.bounds[-1]) for each in cuts]
 
 

@@ -95,7 +95,7 @@ class _FirstPass:
         self._keeps_checksums = method.keeps_equation
         self._checksums: dict[Chunk, int] = {}
 
-        self._design = Design(reader.plan) if reader.model.has_extras else None
+        self._design = Design(reader.plan, team) if reader.model.has_extras else None
         self._sums = _Sums(timelines, reader, self._design, team, for_scan=True)
         self._stores: list[PointingStore] = []
         self._by_sample = None

@@ -1,6 +1,7 @@
 """The one way to solve: read the timelines into a problem, and solve that into a fit. Everything is collective."""
 
 import enum
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from madam.destripe.cg.state import State
 from madam.destripe.cg.steps import run_in_step
 from madam.destripe.vectors import Batch
 from madam.diagnosis.leftovers import measure_leftovers
+from madam.joint.coarse import CoarseLevel
 from madam.joint.design import FittedExtras
 from madam.kernels import buffers
 from madam.maps.fit import Fit
@@ -35,6 +37,7 @@ class Wanted(enum.Enum):
     NO_MORE = enum.auto()
     SUMS = enum.auto()
     SKY = enum.auto()
+    CLEANED_SUMS = enum.auto()  # in the place of the sky, and without those of the slopes
 
 
 class Solver:
@@ -112,14 +115,29 @@ class Solver:
         sky = scan.projection.on_local_pixels(self.equation.sky_of(problem.pixel_sums - state.binned))
         return measure_leftovers(fit, sky, scan.pixels.excluded, self.equation.team)
 
+    @functools.cached_property
+    def _errors(self) -> tuple[Any, ...]:
+        """Of the calibration, as `FittedExtras` takes them. They are the same for all signals."""
+        equation = self.equation
+        design, coarse = equation.scan.design, equation.preconditioner
+        if not (
+            design and isinstance(coarse, CoarseLevel) and any(each.is_calibration for each in equation.model.templates)
+        ):
+            return ()
+        from madam.joint.errors import amplitude_errors  # scipy's linear algebra is slow to import
+
+        return amplitude_errors(design, equation.system, coarse, coarse.dtype, equation.team)
+
     def _fit(self, problem: Problem, state: State, record: Record, wanted: Wanted) -> Fit:
         equation = self.equation
         model = equation.model
         fit = Fit(problem.timelines, equation.reader, equation.unknowns.amplitudes(state.solution), record)
         if design := equation.scan.design:
-            fit = replace(fit, extras=FittedExtras(design, design.values_in(state.solution)))
-            if not problem.label and not self._method.is_rough:
+            fit = replace(fit, extras=FittedExtras(design, design.values_in(state.solution), *self._errors))
+            if model.fits_contaminants and not problem.label and not self._method.is_rough:
                 record.solves[0]["leftovers"] = self._leftovers(fit, problem, state)
+        if wanted is Wanted.CLEANED_SUMS:
+            return replace(fit, sky=np.ascontiguousarray(self._cleaned_sums(problem, state)[..., : problem.binned.nnz]))
         if wanted is Wanted.SKY:
             return replace(fit, sky=equation.sky_of(self._cleaned_sums(problem, state)))
         if wanted is Wanted.SUMS and equation.scan.serves_map:

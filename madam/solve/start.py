@@ -67,11 +67,15 @@ class Starter:
         return limits
 
     def _first_state(
-        self, resumed: State | None, levels: np.ndarray, piece_sums: np.ndarray, scales: Scales
+        self, problem: Problem, resumed: State | None, levels: np.ndarray, piece_sums: np.ndarray, scales: Scales
     ) -> tuple[State, Start]:
         equation = self._equation
         if resumed:
             return resumed, Start(is_given=True)
+        if problem.guess and (design := equation.scan.design):
+            return State(np.concatenate([problem.guess.baselines, design.unscaled(problem.guess.extras)])), Start(
+                is_given=True
+            )
         if self._method.stored_start:
             return _from_file(self._method.stored_start, equation), Start(is_given=True)
 
@@ -94,7 +98,7 @@ class Starter:
 
         piece_sums = equation.levels.piece_sums(problem.sums)
         levels = equation.levels.fit(piece_sums)
-        state, start = self._first_state(resumed, levels, piece_sums, scales)
+        state, start = self._first_state(problem, resumed, levels, piece_sums, scales)
         if space.in_single and self._may_guess and (start.is_offsets or not start.is_given):
             fixed = None if start.is_offsets else self._fixed_levels  # the offsets are the levels already
             guess_without_sky(equation, problem.sums, levels, fixed, space)

@@ -82,4 +82,6 @@ def with_extras(
     )
     fitted = sum(each.rank for each in preconditioner.families)
     levels = BaselineLevels(chosen.levels, projection.design.unknowns, fitted)
-    return ChosenTerms(JointTerms(chosen.terms, projection), preconditioner, levels)
+    return ChosenTerms(
+        JointTerms(chosen.terms, projection, [each.priors for each in preconditioner.families]), preconditioner, levels
+    )

@@ -4,10 +4,10 @@ import collections
 
 from madam.config.keys import Settings
 from madam.errors import InputError
-from madam.templates import azimuth, plate, timeline
+from madam.templates import azimuth, gain, plate, sky, timeline
 from madam.templates.template import Source, Template
 
-KINDS = [azimuth, plate, timeline]
+KINDS = [azimuth, plate, timeline, gain, sky]
 
 
 def templates_of(settings: Settings, source: Source) -> tuple[Template, ...]:

@@ -29,6 +29,12 @@ class Source(Protocol):
     def has_plate(self) -> bool:
         """In any observation."""
 
+    def sky_template(self, number: int, row: int, start: int, stop: int) -> np.ndarray:
+        """One of `file_sky_template`, as this detector scans it."""
+
+    def expected_signal(self, row: int, start: int, stop: int) -> np.ndarray:
+        """The sky and the dipoles, as far as they are known."""
+
 
 class Template(ABC):
     """The baselines own the constant, so no column need have it. A column of zeros is left out."""
@@ -37,7 +43,10 @@ class Template(ABC):
     key: str  # that asks for it
     size: int  # of columns
     is_shared = True
-    periods = 1  # in a segment
+    periods = 1  # in a segment; 0 is all
+    sums_to_zero = False  # each column's amplitudes, over all detectors and segments
+    least_weight = 0.0  # a prior makes up what the data lack of this inverse variance, for each amplitude
+    is_calibration = False  # its amplitudes go with the gains, and get errors
     has_level = False  # what it stands for has a mean of its own in each period, so the prior starts anew there
 
     @abstractmethod

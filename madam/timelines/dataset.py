@@ -81,6 +81,9 @@ class Description:
     relative_weights: bool = False  # the detectors' sigmas are right only up to a common factor
     has_directions: bool = True  # otherwise its pointing is `Pixels`
     auxiliary: Mapping[str, bool] = field(default_factory=dict)  # those in use; True if all detectors share it
+    velocity_frame: str = ""  # of `Dataset.velocity`; empty if it has none
+    date_of_zero: float | None = None  # the MJD at which its time stamps read 0, if they are dates
+    observer: str = ""  # as the key, if the format implies one
     shared: bool = True  # every rank can read every sample; otherwise these are this rank's own
     least_good: float = 0.0  # a detector's period with a smaller fraction of good samples is dropped
     files: frozenset[str] = frozenset()  # which no output may replace; may be empty on ranks other than 0
@@ -163,6 +166,10 @@ class Dataset(ABC):
         """A timeline for templates; the azimuth is in radians. NaN in a shared one flags all detectors."""
         raise NotImplementedError("needed for those that the description names")
 
+    def velocity(self, observation: int, samples: np.ndarray) -> np.ndarray:
+        """(n, 3) in km/s, around the Sun, at some rising samples that lie close together."""
+        raise NotImplementedError("needed if the description has a velocity_frame")
+
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray | None:
         """In seconds, if the samples have any. A jump ends the period and the prior."""
         return None
@@ -175,6 +182,6 @@ class Dataset(ABC):
         """The file that `write_tod` names its output after."""
         return None
 
-    def writable_signal(self) -> np.ndarray | None:
-        """(detectors, samples), if `write_tod` is to change the caller's array instead."""
+    def in_memory(self, observation: int, detector: int, component: str) -> np.ndarray | None:
+        """The caller's own array (samples,), if there is one. `write_tod` then changes that instead."""
         return None

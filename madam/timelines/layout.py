@@ -60,6 +60,16 @@ class Layout:
         """Of all detectors and ranks."""
         return sum(len(each.names) * int(np.ptp(each.period_edges)) for each in self.groups)
 
+    def segments_of_detectors(self, periods: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The first samples and the ends of each one's runs of so many periods, or with 0, of its whole timelines."""
+        found: dict[str, list[np.ndarray]] = {}
+        for group in self.groups:
+            edges = group.period_edges
+            cuts = edges[np.append(np.arange(0, edges.size - 1, periods or edges.size), edges.size - 1)]
+            for name in group.names:
+                found.setdefault(name, []).append(np.array([cuts[:-1], cuts[1:]]))
+        return {name: (np.hstack(own)[0], np.hstack(own)[1]) for name, own in found.items()}
+
     @property
     def offset(self) -> int:
         return int(self.bounds[self.team.rank])

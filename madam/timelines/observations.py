@@ -28,7 +28,7 @@ class ObservationGroup:
     detectors: dict[int, Detector]  # by row; each as it first appears, with its noise through the group
 
 
-def _groups(observations: Sequence[Observation]) -> list[tuple[range, dict[str, Detector]]]:
+def _groups(observations: Sequence[Observation], may_end: bool) -> list[tuple[range, dict[str, Detector]]]:
     """Their observations and detectors. One ends before a row for every detector would waste much memory."""
     most = max((len(each.detectors) for each in observations), default=0)
     firsts, members, last = [0], [dict[str, Detector]()], None
@@ -36,7 +36,7 @@ def _groups(observations: Sequence[Observation]) -> list[tuple[range, dict[str, 
         if each.detectors is not last:
             last = each.detectors
             new = sum(detector.name not in members[-1] for detector in last)
-            if len(members[-1]) + new > most + max(SPARE_ROWS, most // 4):
+            if may_end and len(members[-1]) + new > most + max(SPARE_ROWS, most // 4):
                 firsts.append(number)
                 members.append({})
             for detector in last:
@@ -61,13 +61,13 @@ class Observations:
     Where observations have different detectors, a row passes from one detector to another between `groups`.
     """
 
-    def __init__(self, observations: Sequence[Observation]) -> None:
+    def __init__(self, observations: Sequence[Observation], in_one_group: bool = False) -> None:
         self.all = observations
         self.edges = np.cumsum([0, *(each.samples for each in observations)], dtype=np.int64)
         self._edges = self.edges.tolist()
         self._places: list[dict[int, int]] = []  # by observation and row: the place in the observation's own list
         self.groups: list[ObservationGroup] = []
-        found = _groups(observations)
+        found = _groups(observations, not in_one_group)
         for (numbers, members), rows in zip(found, _rows([members for _, members in found]), strict=True):
             places_of_list: dict[int, dict[int, int]] = {}
             for detectors in (observations[number].detectors for number in numbers):

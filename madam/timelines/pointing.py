@@ -1,17 +1,23 @@
 """From a format's angles, pixels or attitude to flagged pixels and weights, with the detector's own properties."""
 
 import cmath
+import functools
 import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from madam.config.keys import Settings
 from madam.errors import InputError
-from madam.pointing import locating, offsets, plate, transport
+from madam.parallel.local_sky import LocalSky
+from madam.pointing import directions, frames, locating, offsets, plate, transport
 from madam.pointing.frames import IDENTITY, TO_GALACTIC, Quaternion, between
 from madam.pointing.grid import Healpix, PixelGrid
 from madam.pointing.locating import Located
 from madam.pointing.satellite import Attitude
+from madam.timelines.calibration import centres_in
 from madam.timelines.common import Common, CommonReads
 from madam.timelines.dataset import Angles, Dataset, Detector, Flags, Pixels, UniformPlate
 from madam.timelines.flags import bad_samples, without
@@ -20,6 +26,27 @@ from madam.timelines.observations import Observations
 from madam.timelines.pixel_weights import Pointing, checked_pixels, joined_pointing, weighted_pointing
 
 COUNTED_AT_ONCE = 1 << 16  # samples
+MOST_RECENT = 10  # what is read and made for one chunk of a pair
+
+T = TypeVar("T")
+
+
+class _Recent(threading.local):
+    """Each thread's latest results, for a run whose dipoles and templates ask for a chunk's pointing again."""
+
+    def __init__(self, is_needed: bool) -> None:
+        self._most = MOST_RECENT * is_needed
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if not self._most:
+            return make()
+        if key not in self._kept:
+            made = make()
+            while len(self._kept) >= self._most:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = made
+        return self._kept[key]
 
 
 def _known_pairs(observations: Observations) -> dict[int, int]:
@@ -91,8 +118,14 @@ class Pointer:
         self._nnz = dataset.description.nnz
 
         self.coordinates, self._rotation = _to_map_frame(dataset.description.frame, settings)
+        self._turn = frames.matrix(self._rotation)
         self._common = CommonReads(dataset, self._rotation, bool(settings.plate_harmonics))
         self._iau_angles = dataset.description.iau_angles
+        self._recent = _Recent(settings.calibrates)
+        self._centres = None
+        if settings.remove_dipole and not dataset.description.has_directions:
+            pixel_grid = Healpix(settings.nside_map)
+            self._centres = LocalSky(pixel_grid, 3, lambda pixels: pixel_grid.centres(pixels).T)
 
         detectors = [each for _, present in observations.focal_planes() for each in present.values()]
         self.has_general_weights = any(each.demodulated for each in detectors)
@@ -177,7 +210,17 @@ class Pointer:
             return Pointing(pixels, *np.zeros((2, samples), np.float32))
         return Pointing(pixels, weights=None if self._nnz == 1 else np.zeros((samples, self._nnz)))
 
+    def _given(self, observation: int, place: int, start: int, stop: int) -> Angles | Pixels:
+        key = observation, place, start, stop
+        return self._recent.get(key, lambda: self._dataset.pointing(*key))
+
     def _within(
+        self, observation: int, place: int | None, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool
+    ) -> Pointing:
+        key = observation, place, start, stop, pixel_grid, flagged
+        return self._recent.get(key, lambda: self._made(*key)) if flagged else self._made(*key)
+
+    def _made(
         self, observation: int, place: int | None, start: int, stop: int, pixel_grid: PixelGrid, flagged: bool
     ) -> Pointing:
         if place is None:
@@ -197,7 +240,7 @@ class Pointer:
             pointing = _of(boresight.pointing(detector.mount, pixel_grid))
             bad = bad_samples([*flags, Flags(boresight.bad)])
         else:
-            given = self._dataset.pointing(observation, place, start, stop)
+            given = self._given(observation, place, start, stop)
             bad = bad_samples([*flags, *given.flags])
             if isinstance(given, Angles):
                 pointing = _of(self._from_angles(given, bad, detector, start, pixel_grid))
@@ -221,6 +264,34 @@ class Pointer:
             else:  # exactly opposite, whatever the rounding
                 spans.append(self._within(observation, leader, first, last, pixel_grid, flagged).opposite())
         return joined_pointing(spans)
+
+    def _directions(self, observation: int, place: int | None, start: int, stop: int) -> np.ndarray:
+        detector = None if place is None else self._observations.all[observation].detectors[place]
+        if place is None or detector is None or detector.demodulated:
+            return directions.unknown(stop - start)
+        if detector.mount and self._attitude:
+            first = int(self._observations.edges[observation])
+            return self._attitude.directions(detector.mount, first + start, first + stop, self._rotation)
+        if detector.mount:
+            return directions.of_boresight(*self._common.at(observation, start, stop).boresight(), detector.mount)
+
+        given = self._given(observation, place, start, stop)
+        if isinstance(given, Angles):
+            return directions.of_angles(given.theta, given.phi, self._turn)
+        assert self._centres
+        return centres_in(self._centres, self._within(observation, place, start, stop, self._centres.pixel_grid, True))
+
+    def directions(self, detector: int, start: int, stop: int) -> np.ndarray:
+        """In the map's frame, as pointing/directions.py gives them. They are unknown for a detector that sees no I.
+
+        Input that has only pixels gives their centres.
+        """
+        spans = []
+        for observation, place, first, last in self._observations.spans(detector, start, stop):
+            leader = self._observations.places(observation).get(self._leaders.get(detector, -1))
+            key = observation, place if place is None or leader is None else leader, first, last
+            spans.append(self._recent.get((*key, "directions"), functools.partial(self._directions, *key)))
+        return spans[0] if len(spans) == 1 else np.hstack(spans)
 
     def _is_nearly_empty(self, detector: int, period: int) -> bool:
         start, stop = self._period_edges[period : period + 2].tolist()

@@ -1,6 +1,7 @@
 """Any dataset as the map-maker sees it: one timeline for each detector, all equally long, with flags applied."""
 
 import bisect
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,8 +10,10 @@ import numpy as np
 
 from madam.config.keys import Settings
 from madam.errors import InputError
+from madam.parallel.local_sky import LocalSky
 from madam.pointing.grid import PixelGrid
 from madam.timelines import attitude as attitudes
+from madam.timelines.calibration import Calibration, scanned
 from madam.timelines.clock import Clock, time_jumps
 from madam.timelines.dataset import AttitudeTable, Dataset, Description, Detector, Flags, Noise, UniformPlate
 from madam.timelines.flags import bad_samples
@@ -44,6 +47,8 @@ class Timelines:
     draws: Callable[[int, int, int, int], np.ndarray] | None = None  # number, detector, start, stop -> noise
     draw: int | None = None  # the one that takes the signal's place
     stuck: Mapping[int, np.ndarray] = field(default_factory=dict)  # by row, (n, 2) in order: further flagged samples
+    calibration: Calibration | None = None
+    sky_templates: Sequence[LocalSky] = ()
 
     @property
     def description(self) -> Description:
@@ -96,6 +101,28 @@ class Timelines:
             parts.append(values if bad is None else np.where(bad, np.nan, values))
         return joined(parts)
 
+    def scanned(self, sky: LocalSky, row: int, start: int, stop: int) -> np.ndarray:
+        """float64 (n,); zero where the pointing is flagged."""
+        return scanned(sky, self.pointing(row, start, stop, sky.pixel_grid))
+
+    def sky_template(self, number: int, row: int, start: int, stop: int) -> np.ndarray:
+        return self.scanned(self.sky_templates[number], row, start, stop)
+
+    def expected_signal(self, row: int, start: int, stop: int) -> np.ndarray:
+        assert self.calibration
+        return self.calibration.expected(self, row, start, stop)
+
+    @functools.cached_property
+    def jumps(self) -> np.ndarray:
+        """The samples before which time may have jumped."""
+        return np.union1d(np.array(self.breaks, np.int64), self.observations.edges)
+
+    @functools.cached_property
+    def lost_seconds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that follow a gap between observations, and the seconds lost before the first and after each."""
+        gaps = self.observations.gaps(self.fsample)
+        return np.array(list(gaps), np.int64), np.cumsum([0.0, *gaps.values()])
+
     def has_plate(self) -> bool:
         observations = enumerate(self.observations.all)
         return any(self.dataset.plate(k, 0, min(each.samples, 1)) is not None for k, each in observations)
@@ -133,6 +160,8 @@ class Timelines:
         signal = joined([self._summed(*each) for each in self.observations.spans(detector, start, stop)])
         if self.draw is not None:
             return np.where(np.isfinite(signal), self.drawn(detector, start, stop), np.nan)
+        if self.calibration:
+            signal = self.calibration.apply(self, detector, start, signal)
         return self.subtracted(detector, start, signal) if self.subtracted else signal
 
     def drawn(self, detector: int, start: int, stop: int) -> np.ndarray:
@@ -181,7 +210,7 @@ def assemble(
     Without a scan's findings, time may jump only where a period starts, as in libmadam.
     """
     description = dataset.description
-    observations = Observations(dataset.description.observations)
+    observations = Observations(description.observations, in_one_group=not description.shared)
     samples = int(observations.edges[-1])
     manoeuvres = (found or Findings()).manoeuvres
 

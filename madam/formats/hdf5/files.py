@@ -1,6 +1,7 @@
 """Opening an HDF5 file and describing its arrays, with one clear message for whatever is wrong."""
 
 import contextlib
+import dataclasses
 import importlib
 import math
 from collections.abc import Iterator
@@ -79,7 +80,7 @@ def whole(found: Any) -> Any:
 
 @dataclass(frozen=True, slots=True)
 class Field:
-    """An array in a file."""
+    """An array in a file, or one that the caller holds in memory."""
 
     path: str
     name: str
@@ -87,6 +88,11 @@ class Field:
     dtype: str
     offset: int | None  # of its bytes in the file; None if they are in chunks or compressed
     is_flac: bool = False
+    held: Any = dataclasses.field(default=None, compare=False)  # that array, or a list of its rows
+
+
+def held(path: str, name: str, values: Any) -> Field:
+    return Field(path, name, (len(values), *np.shape(values[0])), np.asarray(values[0]).dtype.str, None, held=values)
 
 
 def _flac_field(group: Any, path: str) -> Field:

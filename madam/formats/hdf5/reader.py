@@ -67,6 +67,8 @@ class FieldReader(threading.local):
 
     def read(self, field: Field, start: int, stop: int, row: int | None = None) -> np.ndarray:
         """field[start:stop], or field[row, start:stop]."""
+        if field.held is not None:
+            return np.asarray((field.held if row is None else field.held[row])[start:stop])
         with reading(field.path):
             if field.offset is None:
                 array = self._arrays.use(field, lambda: _open_array(field))

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from madam.formats.agreement import at_one_rate, common_unit, require_no_repeats
 from madam.formats.hdf5.files import Field, library
 from madam.formats.hdf5.reader import FieldReader
 from madam.formats.litebird.blocks import Block, in_blocks
+from madam.formats.litebird.dates import mjd_of_seconds
 from madam.formats.litebird.detectors import FocalPlanes
 from madam.formats.litebird.header import BORESIGHT, Header, Request, Rotations, compact, component_names, read_header
 from madam.formats.litebird.plate import plate_origins
@@ -54,6 +56,8 @@ class _FlagRuns(threading.local):
         self._reader, self._observation, self._runs = reader, -1, dict[Field, tuple[np.ndarray, np.ndarray]]()
 
     def read(self, observation: int, field: Field, start: int, stop: int) -> np.ndarray:
+        if field.held is not None:
+            return self._reader.read(field, start, stop)
         if observation != self._observation:
             self._observation, self._runs = observation, {}
         if field not in self._runs:
@@ -66,17 +70,22 @@ class _FlagRuns(threading.local):
 
 class LitebirdDataset(Dataset):
     def __init__(
-        self, description: Description, sources: Sequence[_Source], options: _Options, origins: Mapping[str, float]
+        self,
+        description: Description,
+        sources: Sequence[_Source],
+        options: _Options,
+        origins: Mapping[str, float],
+        first_time: float,
     ) -> None:
-        """`origins` are the plate's, by path, where that is not the file's own start."""
-        self.description = description
+        """`origins` are the plate's, by path, where that is not the file's own start. Dates count from `first_time`."""
+        has_dates = sources[0].block[0].has_dates
+        self.description = replace(description, date_of_zero=mjd_of_seconds(first_time) if has_dates else None)
         self._sources = sources
         self._options = options
         self._origins = origins
         self._reader = FieldReader()
         self._flag_runs = _FlagRuns(self._reader)
-        first = sources[0].block[0]
-        self._epoch = first.start_time if first.has_dates else 0.0
+        self._epoch = first_time if has_dates else 0.0
 
     def _place(self, observation: int, detector: int) -> tuple[Header, int]:
         file, row = self._sources[observation].places[detector]
@@ -130,6 +139,11 @@ class LitebirdDataset(Dataset):
         header = self._sources[observation].block[0]
         return header.start_time - self._epoch + np.arange(start, stop) / self.description.fsample
 
+    def in_memory(self, observation: int, detector: int, component: str) -> np.ndarray | None:
+        header, row = self._place(observation, detector)
+        rows = header.components[component].held
+        return None if rows is None else rows[row]
+
     def signal_file(self, observation: int, detector: int) -> str:
         return self._place(observation, detector)[0].path
 
@@ -178,8 +192,7 @@ def _read_headers(
     return with_table_starts(read_in_shares(team, paths, lambda path: read_header(path, request), compact)), weights
 
 
-def _detector_names(headers: Sequence[Header], given: Overrides, settings: Settings) -> list[str]:
-    known = list(dict.fromkeys(record.name for each in headers for record in each.records))
+def _detector_names(headers: Sequence[Header], known: list[str], given: Overrides, settings: Settings) -> list[str]:
     problems = Problems()
     given.require_known(known, problems)
     names = chosen_detectors(settings, known, "the files", problems)
@@ -189,54 +202,59 @@ def _detector_names(headers: Sequence[Header], given: Overrides, settings: Setti
     return names
 
 
-def _with_plate(
-    description: Description,
-    sources: Sequence[_Source],
-    options: _Options,
-    headers: Sequence[Header],
-    restarts: str,
-    settings: Settings,
-    team: Team,
-) -> LitebirdDataset:
+class Described(NamedTuple):
+    description: Description
+    sources: Sequence[_Source]
+    options: _Options
+    headers: Sequence[Header]
+
+
+def _with_plate(without: Described, restarts: str, settings: Settings, team: Team) -> LitebirdDataset:
     """Collective: the dataset, with the plate's starts settled."""
+    description, sources, options, headers = without
+    first_time = sources[0].block[0].start_time
     needs_plate = description.nnz > 1 or settings.plate_harmonics
     used = [number for number, each in enumerate(sources) if each.places and needs_plate]
 
     def read(numbers: Sequence[int], origins: Mapping[str, float]) -> LitebirdDataset:
         part = replace(description, observations=[description.observations[used[k]] for k in numbers])
-        return LitebirdDataset(part, [sources[used[k]] for k in numbers], options, origins)
+        return LitebirdDataset(part, [sources[used[k]] for k in numbers], options, origins, first_time)
 
     found = plate_origins(headers, [sources[number].block for number in used], restarts, read, settings, team)
     notes, warnings = [*description.notes, *found.notes[:1]], [*description.warnings, *found.warnings[:1]]
-    return LitebirdDataset(replace(description, notes=notes, warnings=warnings), sources, options, found.times)
+    return LitebirdDataset(
+        replace(description, notes=notes, warnings=warnings), sources, options, found.times, first_time
+    )
 
 
-def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
-    with team.together():
-        library("h5py")
-    section = Section(settings.dataset, "dataset", KEYS)
+def flag_masks(section: Section) -> tuple[int, int]:
+    """Of the global flags, and of the detectors' own."""
+    return section.get("common_flag_mask", flag_mask, ANY_BIT), section.get("flag_mask", flag_mask, ANY_BIT)
+
+
+def described(
+    found: Sequence[Header], weights: dict[str, float], known: Sequence[str], section: Section, settings: Settings
+) -> Described | None:
+    """None if these observations have no detector that is in use."""
     given = Overrides(section, settings)
-    masks = section.get("common_flag_mask", flag_mask, ANY_BIT), section.get("flag_mask", flag_mask, ANY_BIT)
-    restarts = section.get("plate_restarts", values.choice("file", "observation"), "")
-    found, weights = _read_headers(team, section, masks, settings)
-
-    names = _detector_names(found, given, settings)
+    names = _detector_names(found, list(known), given, settings)
     wanted = set(names)
+    if not any(each.rows_of(wanted) for each in found):
+        return None
     headers, rate = at_one_rate(found, lambda each: bool(each.rows_of(wanted)))
     used = sorted((each for each in headers if each.rows_of(wanted)), key=lambda each: each.start_time)
     fsample = given.fsample(rate)
     units = common_unit({each.path: each.units for each in used}, weights, settings)
     usual = "angles" if all(each.angles for each in used) else "quaternions"
     pointing = section.get("pointing", values.choice("angles", "quaternions"), usual)
-    options = _Options(pointing == "angles", masks, units)
+    options = _Options(pointing == "angles", flag_masks(section), units)
     problems = Problems()
     for each in used:
         with problems.collect():
             _require_usable(each, wanted, options.stored_angles)
     problems.raise_any()
 
-    with team.together():
-        planes = FocalPlanes(names, fsample, units, options.stored_angles, given, settings)
+    planes = FocalPlanes(names, fsample, units, options.stored_angles, given, settings)
     observations, sources = [], []
     for block in in_blocks(headers):
         block = [each for each in block if each.rows_of(wanted)] or block
@@ -256,9 +274,24 @@ def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
         frame=given.frame("E"),
         iau_maps=given.iau,
         unit=units.unit,
+        observer="l2",
         files=frozenset(each.path for each in found),
         summary=summary_of_files("litebird_sim", (each.stamp for each in headers), summed),
         notes=[f"The signal is {' + '.join(summed)}, and the pointing is from the stored {pointing}.", *units.notes],
         warnings=[*planes.warnings.messages, *units.warnings],
     )
-    return _with_plate(description, sources, options, headers, restarts, settings, team)
+    return Described(description, sources, options, headers)
+
+
+def open_dataset(team: Team, settings: Settings) -> LitebirdDataset:
+    with team.together():
+        library("h5py")
+    section = Section(settings.dataset, "dataset", KEYS)
+    Overrides(section, settings)  # whose faults are found without reading
+    restarts = section.get("plate_restarts", values.choice("file", "observation"), "")
+    headers, weights = _read_headers(team, section, flag_masks(section), settings)
+    known = list(dict.fromkeys(record.name for each in headers for record in each.records))
+    with team.together():
+        found = described(headers, weights, known, section, settings)
+    assert found
+    return _with_plate(found, restarts, settings, team)

@@ -41,6 +41,11 @@ def seconds_of_mjd(text: str) -> float:
         return _seconds(_days(MJD_ZERO, Decimal(text)))
 
 
+def mjd_of_seconds(seconds: float) -> float:
+    """In atomic time."""
+    return EPOCH - MJD_ZERO + seconds / DAY
+
+
 def _of_calendar(text: str) -> Date:
     import erfa
 

@@ -153,7 +153,7 @@ def _number(value: Any) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _records(listed: str, indices: str, columns: tuple[str, ...]) -> tuple[Record, ...]:
+def records_of(listed: str, indices: str, columns: tuple[str, ...]) -> tuple[Record, ...]:
     """A detector without a name of its own is told by its index in the simulation."""
     given = json.loads(listed)
     names = [str(each.get("name") or "") for each in given]
@@ -210,7 +210,7 @@ def read_header(path: str, request: Request) -> Header:
             )
         leading = file[next((name for name in wanted if name in present), present[0])]
         attributes, samples = leading.attrs, leading.shape[-1]
-        records = _records(
+        records = records_of(
             text_of(attributes["detectors"]), text_of(file.attrs.get("det_idx", "")), request.plane_columns
         )
         shape, places = (len(records), samples), range(len(records))

@@ -8,6 +8,7 @@ import numpy as np
 from madam.config import text
 from madam.config.keys import AZIMUTH, Settings
 from madam.config.sections import Section
+from madam.config.values import UNIX_ZERO
 from madam.errors import InputError, Problems
 from madam.formats import overrides
 from madam.formats.agreement import at_one_rate, common_unit, require_no_repeats
@@ -84,8 +85,18 @@ class ToastDataset(Dataset):
     def auxiliary(self, observation: int, name: str, detector: int, start: int, stop: int) -> np.ndarray:
         return self._reader.read(self._headers[observation].auxiliary[name], start, stop)
 
+    def velocity(self, observation: int, samples: np.ndarray) -> np.ndarray:
+        header = self._headers[observation]
+        assert header.velocity
+        stored = self._reader.read(header.velocity, int(samples[0]), int(samples[-1]) + 1)[samples - samples[0]]
+        return stored @ frames.matrix(frames.between(header.velocity_frame, "E")).T
+
     def time_stamps(self, observation: int, start: int, stop: int) -> np.ndarray:
         return self._reader.read(self._headers[observation].times, start, stop)
+
+    def in_memory(self, observation: int, detector: int, component: str) -> np.ndarray | None:
+        rows = self._headers[observation].components[component].held
+        return None if rows is None else rows[self._sources.rows[observation][detector]]
 
     def signal_file(self, observation: int, detector: int) -> str:
         return self._headers[observation].path
@@ -96,8 +107,15 @@ def _frame_or_field(word: str) -> str:
     return by_name.get(word.strip().lower(), text.normal(word))
 
 
-def _request(section: Section, components: Sequence[str], masks: tuple[int, int], settings: Settings) -> Request:
+def _masks(section: Section) -> tuple[int, int]:
+    """Of the detectors' own flags, and of the common ones."""
+    return section.get("flag_mask", flag_mask, DETECTOR_MASK), section.get("common_flag_mask", flag_mask, COMMON_MASK)
+
+
+def request_of(section: Section, settings: Settings) -> Request:
     """It asks for no field that the run does not use."""
+    components = component_weights(section, settings, ["signal"])
+    masks = _masks(section)
 
     def name(key: str, is_used: object = True) -> str | None:
         word = section.get(key, text.normal, None)
@@ -118,6 +136,7 @@ def _request(section: Section, components: Sequence[str], masks: tuple[int, int]
         with_psds=settings.uses_stated_spectra and not settings.file_spectrum,
         auxiliary=tuple((each, name(each) or each if each == AZIMUTH else each) for each in settings.auxiliary_names),
         plane_columns=settings.plane_columns,
+        with_velocity=bool(settings.remove_dipole),
     )
 
 
@@ -128,10 +147,8 @@ def _read_headers(team: Team, section: Section, request: Request) -> list[Header
     return sorted(headers, key=lambda each: each.start_time)
 
 
-def _detector_names(headers: Sequence[Header], given: Overrides, settings: Settings) -> list[str]:
+def _detector_names(known: list[str], given: Overrides, settings: Settings) -> list[str]:
     """Those that the settings pick, less demodulated streams that hold nothing of the map."""
-    instruments = {id(each.instrument): each.instrument for each in headers}.values()
-    known = list(dict.fromkeys(name for each in instruments for name in each.names))
     problems = Problems()
     given.require_known(known, problems)
     names = chosen_detectors(settings, known, "the files", problems)
@@ -194,22 +211,19 @@ def _demodulated(
     return ToastDataset(replace(description, notes=notes, warnings=warnings, summary=summary), sources, frame)
 
 
-def open_dataset(team: Team, settings: Settings) -> ToastDataset:
-    with team.together():
-        library("h5py")
-    section = Section(settings.dataset, "dataset", KEYS)
+def described(
+    found: Sequence[Header], known: Sequence[str], section: Section, settings: Settings, team: Team
+) -> ToastDataset | None:
+    """Collective: of these observations, in time order. None if they have no detector that is in use."""
     given = Overrides(section, settings)
     weights = component_weights(section, settings, ["signal"])
-    masks = section.get("flag_mask", flag_mask, DETECTOR_MASK), section.get("common_flag_mask", flag_mask, COMMON_MASK)
     detector_mask = section.get("detector_flag_mask", flag_mask, DETECTOR_MASK)
-    found = _read_headers(team, section, _request(section, list(weights), masks, settings))
-
-    names = _detector_names(found, given, settings)
+    names = _detector_names(list(known), given, settings)
     instruments = {id(each.instrument): each for each in found}
     in_use = {key for key, each in instruments.items() if rows_in_use(each, set(names), detector_mask)}
     used = [each for each in found if id(each.instrument) in in_use]
     if not used:
-        raise InputError("Every detector is flagged as a whole. Check the files, or dataset.detector_flag_mask.")
+        return None
     headers, rate = at_one_rate(found, lambda each: id(each.instrument) in in_use)
     fsample = given.fsample(rate)
     units = common_unit({each.path: each.units for each in used}, weights, settings)
@@ -233,12 +247,27 @@ def open_dataset(team: Team, settings: Settings) -> ToastDataset:
         iau_maps=given.iau,
         unit=units.unit,
         auxiliary=dict.fromkeys(settings.auxiliary_names, True),
+        velocity_frame="E" if all(each.velocity for each in headers if each.samples) else "",
+        date_of_zero=UNIX_ZERO,
         files=frozenset(each.path for each in found),
         summary=summary_of_files("toast", (each.stamp for each in headers), first_sum(settings, list(weights))),
         notes=[*plate_notes, *units.notes],
         warnings=[*planes.warnings.messages, *units.warnings, *frame_warnings],
     )
-    sources = _Sources(headers, [each.rows for each in members], units, *masks)
+    sources = _Sources(headers, [each.rows for each in members], units, *_masks(section))
     if any(demodulation.stream_of(name) in ("Q", "U") for name in names):
         return _demodulated(description, sources, section, settings, team)
     return ToastDataset(description, sources, "")
+
+
+def open_dataset(team: Team, settings: Settings) -> ToastDataset:
+    with team.together():
+        library("h5py")
+    section = Section(settings.dataset, "dataset", KEYS)
+    Overrides(section, settings)  # whose faults are found without reading
+    found = _read_headers(team, section, request_of(section, settings))
+    instruments = {id(each.instrument): each.instrument for each in found}.values()
+    known = list(dict.fromkeys(name for each in instruments for name in each.names))
+    if dataset := described(found, known, section, settings, team):
+        return dataset
+    raise InputError("Every detector is flagged as a whole. Check the files, or dataset.detector_flag_mask.")

@@ -1,6 +1,7 @@
 """The frame of an observation's boresight. No file names it, but the orbit around the Sun shows it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ OTHER = "other"  # the files show that it is none of the three frames
 TOLERANCE = math.radians(5)  # the frames' poles are at least 23° apart
 YEARLY = 2 * math.pi / 3.156e7  # radians per second
 
+MiddleRow = Callable[[str, int], np.ndarray]  # a shared field's name and width -> that row, or NaN
 
-def _middle_row(file: Any, name: str, width: int, reader: FieldReader) -> np.ndarray:
+
+def middle_row_in(file: Any, reader: FieldReader, name: str, width: int) -> np.ndarray:
     """NaN unless the file has such a field."""
     found = file.get(f"shared/{name}")
     shape: tuple[int, ...] = getattr(found, "shape", None) or ()
@@ -46,13 +49,20 @@ def _of_copy(boresight: np.ndarray, usual: np.ndarray, usual_frame: str) -> str:
     return OTHER
 
 
-def shown_frame(file: Any, boresight: str, reader: FieldReader) -> str:
+def velocity_frame(middle_row: MiddleRow) -> str:
+    """That of the field `velocity`; empty unless it is of an orbit around the Sun."""
+    with np.errstate(all="ignore"):
+        frame = _of_orbit(*(middle_row(name, 3) for name in ("position", "velocity")))
+    return "" if frame == OTHER else frame
+
+
+def shown_frame(boresight: str, middle_row: MiddleRow) -> str:
     """E, G, C or OTHER; empty if the file does not show it."""
     if "azel" in boresight:
         return OTHER
     with np.errstate(all="ignore"):
-        frame = _of_orbit(*(_middle_row(file, name, 3, reader) for name in ("position", "velocity")))
+        frame = _of_orbit(*(middle_row(name, 3) for name in ("position", "velocity")))
         if boresight == USUAL_BORESIGHT or frame == OTHER:
             return frame
-        own, usual = (_middle_row(file, name, 4, reader) for name in (boresight, USUAL_BORESIGHT))
+        own, usual = (middle_row(name, 4) for name in (boresight, USUAL_BORESIGHT))
         return _of_copy(own, usual, frame or "C") if np.linalg.norm(own) * np.linalg.norm(usual) > 0.5 else frame

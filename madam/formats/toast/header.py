@@ -1,5 +1,6 @@
 """What one observation's file holds, and where."""
 
+import functools
 import json
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from madam.formats.hdf5.integrity import require_no_zero_fill
 from madam.formats.hdf5.reader import FieldReader
 from madam.formats.shares import Copies, stamp
 from madam.formats.toast.demodulation import HORIZON, stream_of
-from madam.formats.toast.frame import shown_frame
+from madam.formats.toast.frame import middle_row_in, shown_frame, velocity_frame
 from madam.formats.toast.instrument import Instrument, read_instrument
 from madam.formats.toast.tables import sample_rate
 
@@ -36,6 +37,7 @@ class Request:
     with_psds: bool
     auxiliary: tuple[tuple[str, str], ...]  # the run's name for each, and the file's
     plane_columns: tuple[str, ...]
+    with_velocity: bool
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Header:
     view: np.ndarray | None  # the samples at which it starts and stops, in turn
     instrument: Instrument
     auxiliary: dict[str, Field]
+    velocity: Field | None
+    velocity_frame: str
 
 
 def _optional(file: Any, folder: str, name: str | None, usual: str) -> str | None:
@@ -120,6 +124,8 @@ def read_header(path: str, request: Request) -> Header:
         )
         plate = _optional(file, "shared", request.plate, "hwp_angle") if None in streams else None
         require_no_zero_fill(file, components.values(), [times, boresight])
+        middle_row = functools.partial(middle_row_in, file, reader)
+        moves_in = velocity_frame(middle_row) if request.with_velocity else ""
         return Header(
             path,
             stamp(path),
@@ -130,13 +136,15 @@ def read_header(path: str, request: Request) -> Header:
             units,
             times,
             boresight,
-            frame=shown_frame(file, request.boresight, reader),
+            frame=shown_frame(request.boresight, middle_row),
             stokes_boresight=field(stokes_boresight, (samples, 4), "f"),
             plate=field(plate, (samples,), "f"),
             common_flags=field(_optional(file, "shared", request.common_flags, "flags"), (samples,), "iub"),
             flags=field(_optional(file, "detdata", request.flags, "flags"), own, "iub"),
             view=view,
             instrument=instrument,
+            velocity=field("shared/velocity" if moves_in else None, (samples, 3), "f"),
+            velocity_frame=moves_in,
             auxiliary={
                 name: find_field(file, f"shared/{own}", (samples,), remedy=f"The {name} template needs it.")
                 for name, own in request.auxiliary

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,12 +38,12 @@ class Instrument:
         return hashlib.sha256(b"".join([content, *(each.tobytes() for each in arrays)])).digest()
 
 
-def _efficiencies(plane: Rows, names: list[str]) -> np.ndarray:
+def efficiencies_of(plane: Rows | Mapping[str, np.ndarray], columns: Sequence[str], names: list[str]) -> np.ndarray:
     """StokesWeights takes them from pol_leakage, and StokesWeightsDemod from pol_efficiency."""
-    leakage = plane["pol_leakage"] if "pol_leakage" in plane.columns else np.zeros(len(names))
+    leakage = plane["pol_leakage"] if "pol_leakage" in columns else np.zeros(len(names))
     with np.errstate(divide="ignore", invalid="ignore"):
         efficiencies = (1 - leakage) / (1 + leakage)
-    if "pol_efficiency" not in plane.columns:
+    if "pol_efficiency" not in columns:
         return efficiencies
     return np.where([stream_of(name) is None for name in names], efficiencies, plane["pol_efficiency"])
 
@@ -62,7 +62,7 @@ def read_instrument(
         np.array(list(flags.values()), np.int64),
         plane["quat"].reshape(len(names), 4),
         gammas,
-        _efficiencies(plane, names),
+        efficiencies_of(plane, plane.columns, names),
         read_noise(file, model, plane, names, signal_unit, with_psds),
         {column: plane.texts(column, file.filename) for column in columns},
     )

@@ -5,6 +5,7 @@ What is wrong with it is only recorded here, since the run may have other noise,
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -93,12 +94,18 @@ def _streams(model: Any, unit: str) -> dict[str, PsdTable]:
     return streams
 
 
-def _with_streams(noise: StoredNoise, model: Any, names: list[str], with_psds: bool) -> StoredNoise:
-    couplings = _couplings(model, names)
+def with_streams(
+    noise: StoredNoise,
+    couplings: dict[int, dict[str, float]],
+    read: Callable[[], dict[str, PsdTable]],
+    fsample: float,
+    with_psds: bool,
+) -> StoredNoise:
+    """`couplings` are by detector and stream. The streams are `read` only if they are needed."""
     mixed = [place for place, own in couplings.items() if list(own.values()) != [1]]
     if not mixed and not with_psds:
         return noise
-    streams, fsample = _streams(model, noise.unit), sample_rate(model.file)
+    streams = read()
     mixtures = {
         place: [(streams[stream], coupling) for stream, coupling in own.items()] for place, own in couplings.items()
     }
@@ -118,7 +125,9 @@ def _model_noise(model: Any, names: list[str], signal_unit: str, with_psds: bool
     faults = dict.fromkeys(stored.missing, f"{FILE}: the noise model lacks a detector that is in use.")
     noise = StoredNoise(unit, scale * stored["f1"], np.full((len(names), 3), np.nan), faults=faults)
     if "analytic" not in model:
-        return _with_streams(noise, model, names, with_psds)
+        return with_streams(
+            noise, _couplings(model, names), lambda: _streams(model, unit), sample_rate(model.file), with_psds
+        )
     rows = Rows(model["analytic"], names)
     return replace(noise, knees=np.stack([rows["f3"], rows["f2"], rows["f4"]], axis=1))
 

@@ -124,7 +124,9 @@ class Checkpoint:
             notes = parse_notes(self.path, file.notes, self._settings)
             theirs, _ = np.transpose(notes["data"])
             ours, squares = np.transpose(self._fingerprint)
-            has_other_data = np.any(np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares))
+            differs = np.abs(theirs - ours) > SAME_SUM * np.sqrt(squares)
+            # The rounds before this solve give slightly other gains on other ranks, and so other sums of the signal.
+            has_other_data = np.any(differs[1:3] if self._settings["gain_periods"] else differs)
             if has_other_data or notes["noise"] != self._noise:
                 raise refusal(self.path, "other data, noise parameters or mask")
 
