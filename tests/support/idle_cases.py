@@ -9,7 +9,10 @@ SUBSETS = {"bin_subsets": True, "detset": ["h: 19a, 22b"], "detset_nopol": ["one
 
 COMMON = {"nside_map": 1, "base_first": "7 samples", "cglimit": 1e-22, "info": 0, "file_map": "map.fits"}
 COMMON_MODE = {"common_modes": 1, "common_mode_group": "g: 19*, 22a", "kfilter": True, "file_base": "b.fits"}
+DATED = {"remove_dipole": "total", "unit_tod": "K", "start_date": 61000, "observer": "L2", "solar_velocity": "300 1 2"}
+GAINS = {"gain_periods": 2, "hold_mean_gain": True, "file_sky_template": Path("galaxy.fits"), "kfilter": True}
 FOR_ALL = [
+    {"file_sky_template": Path("galaxy.fits"), "file_gains": "g.fits", "write_tod": True},
     {f"file_{name}": f"{name}.fits" for name in BY_NAME} | {"write_tod": True, "file_summary": "s.yaml"},
     {f"write_{name}": True for name in SWITCHES} | {"file_root": "r", "file_map": "", "write_cut": True},
     {"kfirst": False, "write_tod": True, "unit_tod": "K", "skip_existing": True},
@@ -38,11 +41,14 @@ FOR_ALL = [
     {"checkpoint": True, "checkpoint_interval": 1e-9, "path_checkpoint": Path("work"), "kfilter": True},
 ]
 FOR_ARRAYS = [
+    DATED | GAINS | {"frame": "ecliptic", "file_gains": "g.fits", "noise_realisations": 1},
     COMMON_MODE | {"write_tod": True},
     {"azimuth_order": 2, "plate_harmonics": 1, "plate_drift_order": 1, "template": "heat", "file_base": "b.fits"},
     {"common_modes": 1, "common_mode_column": "horn", "kfilter": True, "noise_realisations": 1, "azimuth_order": 1},
 ]
 FOR_FILES = [
+    GAINS | {"remove_dipole": "orbital", "unit_tod": "K", "to_galactic": True, "file_velocity": Path("velocity.txt")},
+    GAINS | {"file_gains_apply": Path("gains.fits")},
     COMMON_MODE | {"write_tod": True},
     {"tod": "sky", "detector": NAMES[:3], "to_galactic": True, "fsample": 1, "nside_cross": 2, "pixmode_cross": 4},
     {"verify_checksums": False, "start_time": 1, "mission_time": 3, "time_unit": 100, "write_tod": True},

@@ -14,7 +14,7 @@ import yaml
 from astropy.io import fits
 from calls import arguments
 from dense import assert_close, random_data
-from idle_cases import COMMON, FOR_ALL, FOR_ARRAYS, FOR_CALLS, FOR_FILES, NAMES
+from idle_cases import COMMON, FOR_ALL, FOR_ARRAYS, FOR_CALLS, FOR_FILES, GAINS, NAMES
 from mpi4py import MPI
 from surveys import make_survey
 
@@ -82,6 +82,10 @@ def values(path):
             return {"": np.nan_to_num(hdus[0].data.astype(float))}
         if hdus[1].is_image:
             return {"": hdus[1].data.astype(float)}
+        if "GAINS" in hdus:
+            return {
+                (hdu.name, name, start): np.array([value]) for hdu in hdus[1:] for name, start, _, value, _ in hdu.data
+            }
         if "NOISE" in hdus:
             return {name: np.array(numbers, float) for name, *numbers in hdus["NOISE"].data}
         columns = ((hdu, name) for hdu in hdus[1:] for name in hdu.columns.names)
@@ -127,6 +131,8 @@ def prepare():
     make_survey(folder)
     (folder / "one.txt").write_text("1\n1 420\n")
     healpy.write_map(folder / "mask.fits", np.arange(12) > 1, nest=True, dtype=float)
+    healpy.write_map(folder / "galaxy.fits", np.cos(np.arange(12)), nest=True, dtype=float)
+    (folder / "velocity.txt").write_text("0 30 0 0\n1000 0 30 0\n")
     grid = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CDELT1": -35, "CDELT2": 35, "CRPIX1": 5, "CRPIX2": 3}
     fits.writeto(folder / "grid.fits", np.arange(45.0).reshape(5, 9), fits.Header(grid))
     (folder / "spectra.txt").write_text(f"2 4\n{' '.join(NAMES)}\n1 1 2 2\n0.001 9 9 9 9\n0.5 .1 .1 .1 .1\n")
@@ -145,6 +151,8 @@ def through(door, cases, shares):
     if world.rank == 0:
         stored = {"file_base": "!base.fits", "estimate_noise": True, "file_noise": "!noise.fits", "file_map": ""}
         door(MPI.COMM_SELF, whole, COMMON | stored | {"path_output": folder})
+        if door is files:
+            door(MPI.COMM_SELF, whole, COMMON | in_folder(GAINS) | {"file_gains": "!gains.fits", "path_output": folder})
     for share in (each[world.rank] for each in shares):
         is_idle = world.rank > 0 if door is files else not share[0] or share[1] == share[2]
         working = world.Split(int(is_idle))
