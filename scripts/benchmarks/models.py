@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import pickle
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import numpy as np
 from contaminated import ALL_THREE, with_contaminants
 from harness import launch, median_run, table
 from one_call import memory
+from raw import CALIBRATION, DIPOLE, with_raw_signal
 from workloads import WORKLOADS
 
 from madam.formats.simulator import simulated_timelines
@@ -30,6 +32,7 @@ CASES = {
         "TAN": {"file_geometry": "TAN"},
         "CAR, fitted": FLAT | {"projection": "CAR"},
     },
+    "raw": {"the dipoles": DIPOLE, "calibration": CALIBRATION},
     "plate": {"all three": ALL_THREE},
     "plate-1000": {"all three": ALL_THREE},
 }
@@ -53,8 +56,12 @@ def _satellite_angles(name: str, first: int, count: int) -> np.ndarray:
     return np.array(healpy.pix2ang(FINEST.side, np.array(pixels), nest=True))
 
 
-def arguments(name: str, rank: int) -> dict:
-    """A rank's of `make_maps`."""
+def arguments(name: str, rank: int, folder: Path) -> dict:
+    """A rank's of `make_maps`. The files that they name are in the `folder`."""
+    if name == "raw":
+        survey = WORKLOADS["fine"].survey()
+        first = survey.period_samples * (survey.periods * rank // RANKS)
+        return with_raw_signal(arguments("fine", rank, folder), survey, first, folder)
     workload = GROUND.get(name) or WORKLOADS[name]
     call, pars = workload.call_arrays(rank, RANKS), workload.pars()
     shape = len(call["dets"]), -1
@@ -79,6 +86,7 @@ def one_rank(folder: Path, keys: dict) -> None:
     import madam
 
     comm = MPI.COMM_WORLD
+    os.chdir(folder)
     with open(folder / f"{comm.rank}.pickle", "rb") as file:
         given = {key: value for key, value in (pickle.load(file) | keys).items() if value is not None}
     contaminated = given.pop("contaminated", None)
@@ -112,7 +120,7 @@ def rows_of(name: str, runs: int) -> list[list[object]]:
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for rank in range(RANKS):
-            (folder / f"{rank}.pickle").write_bytes(pickle.dumps(arguments(name, rank), protocol=5))
+            (folder / f"{rank}.pickle").write_bytes(pickle.dumps(arguments(name, rank, folder), protocol=5))
         cases = {"plain": {}} | {label: with_grid_file(folder, keys) for label, keys in CASES[name].items()}
         rounds = [[run(folder, keys) for keys in cases.values()] for _ in range(runs + 1)][1:]  # the first compiles
     medians = [median_run(list(each)) for each in zip(*rounds, strict=True)]

@@ -3,7 +3,8 @@
 import datetime
 import os
 
-os.environ["MPI_DISABLE"] = "1"  # a process that has started MPI cannot call mpirun
+if "LIVE" not in os.environ:
+    os.environ["MPI_DISABLE"] = "1"  # a process that has started MPI cannot call mpirun
 
 import healpy
 import numpy as np
@@ -18,7 +19,7 @@ NSIDE, FSAMPLE, BASELINE, RCOND = 64, 20, 100, 1e-3
 SITE = {"site_name": "Atacama", "site_lat": -22.96 * u.deg, "site_lon": -67.79 * u.deg, "site_alt": 5200 * u.m}
 
 
-def simulate(leakage: float = 0.05) -> toast.Data:
+def simulate(leakage: float = 0.05, group_size: int = 0) -> toast.Data:
     """One field, rising and setting, with a plate, leakage, flagged samples and one detector cut."""
     scans = []
     for day, (hour, azimuth) in enumerate([(0, 118), (5.3, 222), (0.1, 118)]):
@@ -28,7 +29,7 @@ def simulate(leakage: float = 0.05) -> toast.Data:
         scans.append(GroundScan(name=f"field-{day}", **times, **{key: each * u.deg for key, each in angles.items()}))
     noise = {"psd_net": 3e-4 * u.K * u.s**0.5, "psd_fknee": 0.3 * u.Hz, "psd_alpha": 2.0, "psd_fmin": 1e-4 * u.Hz}
     plane = fake_hexagon_focalplane(n_pix=7, width=4 * u.deg, sample_rate=FSAMPLE * u.Hz, epsilon=leakage, **noise)
-    data = toast.Data(toast.Comm())
+    data = toast.Data(toast.Comm(toast.get_world()[0], group_size))
     ops.SimGround(
         telescope=toast.Telescope("telescope", focalplane=plane, site=toast.GroundSite(*SITE.values())),
         schedule=GroundSchedule(scans, telescope_name="telescope", **SITE),
@@ -44,7 +45,8 @@ def simulate(leakage: float = 0.05) -> toast.Data:
         glitches = random.random(observation.detdata["flags"].data.shape) < 0.02
         observation.detdata["flags"].data[glitches] = 2
         observation.detdata["signal"].data[glitches] = 100
-    data.obs[1].update_local_detector_flags({data.obs[1].local_detectors[3]: 1})
+    for observation in (each for each in data.obs if each.name.startswith("field-1")):
+        observation.update_local_detector_flags({observation.local_detectors[3]: 1})
     return data
 
 
