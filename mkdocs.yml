@@ -17,6 +17,7 @@ nav:
   - Going further:
       - small_fields.md
       - ground.md
+      - calibration.md
       - noise.md
       - realisations.md
       - cluster.md
