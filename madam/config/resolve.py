@@ -84,7 +84,7 @@ def resolve(given: dict[str, Any], where: dict[str, str], without_effect: Sequen
     _refuse_mixed_grids(settings, refuse)
     _refuse_with_extras(settings, refuse)
     problems.raise_any()
-    settings = _with_geometry(settings)
+    settings = _with_geometry(settings, where.get("file_geometry", "Settings"))
 
     if without_effect:
         notes.append(f"These keys have no effect on the result: {', '.join(without_effect)}.")
@@ -137,10 +137,13 @@ def _refuse_with_extras(settings: Settings, refuse: Any) -> None:
         refuse("common_mode_group", "common_mode_column and common_mode_group each make the groups. Keep one.")
 
 
-def _with_geometry(settings: Settings) -> Settings:
+def _with_geometry(settings: Settings, where: str) -> Settings:
     if not settings.file_geometry:
         return settings
-    geometry = read_geometry(settings.file_geometry)
+    try:
+        geometry = read_geometry(settings.file_geometry)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
     if settings.to_galactic and geometry.frame != "G":
         raise InputError(
             f"to_galactic asks for a Galactic map, and the grid of {settings.file_geometry} is "
