@@ -50,8 +50,9 @@ def arc(a: Quaternion, b: Quaternion) -> tuple[Quaternion, float]:
 def compose(*rotations: np.ndarray | Quaternion) -> np.ndarray:
     """The product of quaternions, or of arrays (..., 4) of them; the last acts first."""
     result = np.asarray(rotations[0])
+    interpreted = getattr(product, "py_func", product)  # it is plain Python if numba is switched off
     for rotation in rotations[1:]:
-        result = np.stack(product.py_func(np.moveaxis(result, -1, 0), np.moveaxis(np.asarray(rotation), -1, 0)), -1)
+        result = np.stack(interpreted(np.moveaxis(result, -1, 0), np.moveaxis(np.asarray(rotation), -1, 0)), -1)
     return result
 
 

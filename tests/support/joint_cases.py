@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from scipy.special import eval_legendre
 
 import madam
-from madam import prepared_run
+from madam.estimate import gains
 
 SAMPLES, PERIODS, LENGTH = 640, [0, 150, 300, 470], 10
 SPANS = list(zip(PERIODS, [*PERIODS[1:], SAMPLES], strict=True))
@@ -134,8 +134,8 @@ def mapped(given, keys, comm=None, rows=range(6), start=0, stop=SAMPLES):
 
 def mapped_with_streams(given, keys):
     """Alone. The streams' couplings and spectra are the dense solver's input."""
-    plans, find = [], prepared_run.with_streams
-    with mock.patch.object(prepared_run, "with_streams", lambda *each: plans.append(find(*each)) or plans[-1]):
+    plans, find = [], gains.with_streams
+    with mock.patch.object(gains, "with_streams", lambda *each: plans.append(find(*each)) or plans[-1]):
         return mapped(given, keys), plans[0].streams
 
 
